@@ -1,0 +1,1 @@
+"""What all yamafs processes agree on. Internal: the public surface is `yamafs.__all__`."""

@@ -1,0 +1,8 @@
+"""Every message, by topic. Importing this package registers them all.
+
+Released messages only grow: add fields at the end, with defaults, and never reuse a type code.
+"""
+
+from protocol.messages import admin, link, names, session, slots, transfer
+
+__all__ = ["admin", "link", "names", "session", "slots", "transfer"]

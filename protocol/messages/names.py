@@ -1,0 +1,132 @@
+"""Clients to the daemon: looking at names and changing them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from protocol.codec import I64, U8, U32, U64
+from protocol.frames import Message, Request
+from protocol.messages.session import Done
+
+DIRECTORY, TEXT, BINARY = "directory", "text", "binary"
+
+
+class Entry(NamedTuple):
+    """A file or directory. `version` differs for every file ever stored."""
+
+    name: str
+    type: str
+    size: U64
+    mtime_ns: I64
+    blocks: U32
+    copies: U8
+    available: bool
+    version: U64
+    owner: str
+
+
+class Entries(Message, code=0x10):
+    """Entries in name order. If `more` is set, ask again from the last name."""
+
+    entries: Sequence[Entry]
+    more: bool = False
+
+
+class Stat(Request[Entries], code=0x11):
+    """Describe one path."""
+
+    path: str
+
+
+class ListDirectory(Request[Entries], code=0x12):
+    """One page of a directory: the names that sort after `after`."""
+
+    path: str
+    after: str = ""
+
+
+class MakeDirectories(Request[Done], code=0x13):
+    """Create directories, in order. Nothing is created unless all can be."""
+
+    paths: Sequence[str]
+    parents: bool = False
+    exist_ok: bool = False
+
+
+class Move(Request[Done], code=0x14):
+    """Give a file or directory a new path. With `overwrite`, a file may replace a file."""
+
+    path: str
+    new_path: str
+    overwrite: bool = False
+
+
+class Removed(Message, code=0x15):
+    """How long the trash keeps what was removed; 0 if it is gone."""
+
+    kept_s: U64
+
+
+class Remove(Request[Removed], code=0x16):
+    """Remove a file; with `directory`, an empty directory; with `recursive`, anything."""
+
+    path: str
+    directory: bool = False
+    recursive: bool = False
+    purge: bool = False
+
+
+class Usage(Message, code=0x17):
+    """Totals of a tree. `slots` counts every copy."""
+
+    size: U64
+    files: U64
+    directories: U64
+    slots: U64
+
+
+class MeasureUsage(Request[Usage], code=0x18):
+    """Total up a file or tree."""
+
+    path: str
+
+
+class TrashEntry(NamedTuple):
+    """Something removed, and the path that it had."""
+
+    id: U64
+    path: str
+    type: str
+    size: U64
+    removed_ns: I64
+    expires_ns: I64
+
+
+class TrashPage(Message, code=0x19):
+    """Trash, oldest first. Unless `resume` is 0, ask again after it."""
+
+    entries: Sequence[TrashEntry]
+    resume: U64 = 0
+
+
+class ListTrash(Request[TrashPage], code=0x1A):
+    """One page of the trash."""
+
+    after: U64 = 0
+
+
+class RestoreTrash(Request[Done], code=0x1B):
+    """Bring back what was last removed from `path` (or entry `id`), there or at `new_path`."""
+
+    path: str
+    new_path: str = ""
+    id: U64 = 0
+
+
+class Count(Message, code=0x1C):
+    """How many things the request touched."""
+
+    count: U64
+
+
+class EmptyTrash(Request[Count], code=0x1D):
+    """Free everything in the trash."""

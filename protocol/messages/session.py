@@ -1,0 +1,34 @@
+"""Opening a connection, and the answers that any request may get."""
+
+from protocol import errors
+from protocol.codec import U16
+from protocol.frames import Message, Request
+
+
+class Done(Message, code=0x01):
+    """The request succeeded and there is nothing to add."""
+
+
+class Failure(Message, code=0x02):
+    """The request failed. Under request id 0, the connection did, and is closed."""
+
+    code: U16
+    text: str
+    node: str = ""
+
+    @classmethod
+    def of(cls, error: errors.Error) -> "Failure":
+        return cls(error.code, str(error), error.node)
+
+    def error(self) -> errors.Error:
+        return errors.from_code(self.code, self.text, self.node)
+
+
+class Hello(Request[Done], code=0x03):
+    """The first message: a token for the daemon, or a ticket for a DataNode."""
+
+    credential: str = ""
+
+
+class Ping(Request[Done], code=0x04):
+    """Does nothing but renew the lease of the connection's upload."""

@@ -1,0 +1,115 @@
+"""Connections kept for reuse, and what is known about the DataNodes at their far ends."""
+
+import os
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+
+from protocol.address import Address
+from protocol.connection import Connection
+from protocol.errors import Error, Unreachable
+from protocol.messages.transfer import NodeContact
+
+IDLE_PER_PEER_MAX = 8
+IDLE_MAX_S = 30.0  # Well under the time after which the far end drops an idle connection.
+NODE_GREETING_S = 2.5
+SHUN_S = 30.0
+FAIL_FAST_S = 1.0
+
+
+class Pool:
+    """Idle connections by key. A borrowed connection belongs to one thread."""
+
+    def __init__(self) -> None:
+        self._reset()
+
+    def _reset(self) -> None:
+        self._pid = os.getpid()
+        self._lock = threading.Lock()
+        self._idle: dict[Hashable, list[tuple[Connection, float]]] = defaultdict(list)
+
+    def take(self, key: Hashable, connect: Callable[[], Connection]) -> Connection:
+        if self._pid != os.getpid():
+            self._reset()  # After a fork, the sockets are the parent's.
+        with self._lock:
+            idle = self._idle[key]
+            while idle:
+                connection, since = idle.pop()
+                if time.monotonic() - since < IDLE_MAX_S and connection.is_idle:
+                    return connection
+                connection.close()
+        return connect()
+
+    def give_back(self, key: Hashable, connection: Connection) -> None:
+        with self._lock:
+            if len(self._idle[key]) < IDLE_PER_PEER_MAX and connection.is_idle:
+                self._idle[key].append((connection, time.monotonic()))
+            else:
+                connection.close()
+
+    @contextmanager
+    def borrow(self, key: Hashable, connect: Callable[[], Connection]) -> Iterator[Connection]:
+        connection = self.take(key, connect)
+        try:
+            yield connection
+        finally:
+            self.give_back(key, connection)
+
+    def close(self) -> None:
+        with self._lock:
+            for idle in self._idle.values():
+                while idle:
+                    idle.pop()[0].close()
+
+
+class NodePool:
+    """Connections to DataNodes. It remembers which failed lately, so that others are tried first."""
+
+    def __init__(self, daemon_host: Callable[[], str]) -> None:
+        self._daemon_host = daemon_host
+        self._pool = Pool()
+        self._failed_at: dict[str, float] = {}
+        self._hung_at: dict[Address, float] = {}
+
+    @contextmanager
+    def borrow(self, node: NodeContact) -> Iterator[Connection]:
+        address = self.address(node)
+        # Work that queued up behind a hung node must not wait for it all over again.
+        if time.monotonic() - self._hung_at.get(address, -FAIL_FAST_S) < FAIL_FAST_S:
+            raise Unreachable(f"{node.name} at {address} does not answer", node.name)
+        with self._pool.borrow((node.name, address), lambda: self._connect(node)) as connection:
+            connection.probe = lambda: self._answers(node)
+            yield connection
+
+    def address(self, node: NodeContact) -> Address:
+        return Address(node.host or self._daemon_host(), node.port)
+
+    def _connect(self, node: NodeContact) -> Connection:
+        started = time.monotonic()
+        try:
+            connection = Connection.open(self.address(node), node.name, node.name)
+            connection.greet(node.ticket, NODE_GREETING_S)
+        except Unreachable:
+            if time.monotonic() - started > FAIL_FAST_S:
+                self._hung_at[self.address(node)] = time.monotonic()
+            raise
+        return connection
+
+    def _answers(self, node: NodeContact) -> bool:
+        try:
+            self._connect(node).close()
+        except Error as error:
+            return not isinstance(error, Unreachable)  # A refusal is a sign of life too.
+        return True
+
+    def shun(self, name: str) -> None:
+        self._failed_at[name] = time.monotonic()
+
+    def shunned(self) -> list[str]:
+        now = time.monotonic()
+        return [name for name, failed_at in self._failed_at.copy().items() if now - failed_at < SHUN_S]
+
+    def close(self) -> None:
+        self._pool.close()

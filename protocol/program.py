@@ -1,0 +1,55 @@
+"""How both programs meet the shell: one-line errors and exit statuses."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable
+from typing import NoReturn
+
+from protocol.errors import Error, reason
+from protocol.text import printable
+
+DONE, FAILED, WRONG_USAGE, INTERRUPTED = 0, 1, 2, 130
+
+
+class UsageError(Exception):
+    """The command line itself is wrong."""
+
+
+class Parser(argparse.ArgumentParser):
+    """Raises `UsageError` in place of printing a usage block and exiting."""
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}; see `{self.prog} --help`")
+
+
+def say(text: str) -> None:
+    """A notice or an error: one line on stderr."""
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def describe(error: OSError) -> str:
+    if isinstance(error, Error) or error.filename is None:
+        return reason(error)
+    return f"{os.fsdecode(error.filename)}: {reason(error)}"
+
+
+def exit_status(name: str, action: Callable[[], int]) -> int:
+    """Run an action, turning each expected way to fail into its line and its status."""
+    try:
+        status = action()
+        sys.stdout.flush()
+    except UsageError as error:
+        say(f"{name}: {error}")
+        return WRONG_USAGE
+    except BrokenPipeError:
+        # The reader of our output has had enough, as `head` does. Python would flush once more at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except OSError as error:
+        say(f"{name}: {describe(error)}")
+        return FAILED
+    except KeyboardInterrupt:
+        say(f"{name}: cancelled")
+        return INTERRUPTED
+    return status
