@@ -22,7 +22,9 @@ class Address(NamedTuple):
         bracketed = host.startswith("[") and host.endswith("]")
         host = host[1:-1] if bracketed else host
         plain = all(char.isalnum() or char in (".-_:%" if bracketed else ".-_") for char in host)
-        if not (host and plain and port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 65536):
+        if not (
+            host and plain and port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 65536
+        ):
             raise Invalid(f"'{text}' is no address; write HOST:PORT, like 127.0.0.1:{DEFAULT_PORT}")
         return cls(host, int(port))
 

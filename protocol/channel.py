@@ -70,6 +70,13 @@ class Channel:
             pass
         self.socket.close()
 
+    @property
+    def wants_to_write(self) -> bool:
+        return bool(self.unsent)
+
+    def interrupt(self) -> None:
+        self.blocking().interrupt()
+
     def blocking(self) -> Connection:
         """The same socket, for a thread to use while the loop leaves it alone."""
         return Connection(self.socket, str(self.peer))

@@ -10,12 +10,11 @@ import io
 import struct
 import typing
 from collections.abc import Sequence
-from functools import cache
 from itertools import accumulate, pairwise, repeat
 from typing import TYPE_CHECKING, Annotated, Any, Self, dataclass_transform
 
 import construct
-from construct import Flag, Int16ul, Int32sl, Int32ul, Int64sl, Int64ul, Int8ul
+from construct import Flag, Int8ul, Int16ul, Int32sl, Int32ul, Int64sl, Int64ul
 
 from protocol.errors import Invalid, ProtocolError
 from protocol.limits import ROWS_MAX
@@ -53,7 +52,7 @@ class _Counted(_Construct):
         data = _take(stream, *_COUNT.unpack(_take(stream, 4)))
         return data.decode() if self._text else data
 
-    def _build(self, value: Any, stream: Any, context: Any, path: str) -> None:
+    def _build(self, value: Any, stream: Any, context: Any, path: str) -> Any:
         data = value.encode() if self._text else value
         stream.write(_COUNT.pack(len(data)))
         stream.write(data)
@@ -79,7 +78,7 @@ class _Column(_Construct):
         values = [data[start:end] for start, end in pairwise(accumulate(numbers, initial=0))]
         return list(map(bytes.decode, values)) if self._kind is str else values
 
-    def _build(self, values: Sequence[Any], stream: Any, context: Any, path: str) -> None:
+    def _build(self, values: Sequence[Any], stream: Any, context: Any, path: str) -> Any:
         if len(values) > ROWS_MAX:
             raise construct.RangeError(f"a list has {len(values)} items; the limit is {ROWS_MAX}")
         tail = b""
@@ -110,7 +109,7 @@ class _Table(_Construct):
             columns.append([self._row._field_defaults[name]] * len(columns[0]))
         return list(map(tuple.__new__, repeat(self._row), zip(*columns, strict=True)))
 
-    def _build(self, rows: Sequence[Any], stream: Any, context: Any, path: str) -> None:
+    def _build(self, rows: Sequence[Any], stream: Any, context: Any, path: str) -> Any:
         inner = io.BytesIO()
         for column, values in zip(self._columns, zip(*rows, strict=True), strict=False):
             column._build(values, inner, context, path)
@@ -145,15 +144,17 @@ class _Fields(_Construct):
         except TypeError:
             raise construct.StreamError("it ends too early") from None
 
-    def _build(self, record: Any, stream: Any, context: Any, path: str) -> None:
+    def _build(self, record: Any, stream: Any, context: Any, path: str) -> Any:
         for name, field in self._fields:
             field._build(getattr(record, name), stream, context, path)
 
 
-@cache
+_LAYOUTS: dict[type, _Construct] = {}
+
+
 def layout(record: type) -> _Construct:
     """The construct declaration of a record class, made on first use."""
-    return _Fields(record)
+    return _LAYOUTS.get(record) or _LAYOUTS.setdefault(record, _Fields(record))
 
 
 @dataclass_transform()

@@ -31,6 +31,7 @@ class Connection:
         self.node = node
         self.silence_max_s = SILENCE_MAX_S
         self.probe: Callable[[], bool] = lambda: True
+        self.is_broken = False
         self._next_id = 0
         self._unanswered = 0
         sock.settimeout(PROBE_AFTER_S)
@@ -68,12 +69,12 @@ class Connection:
 
     def answer(self, request: Request[Answer]) -> tuple[Answer, Buffer]:
         frame = self.receive()
-        if frame.request_id:
-            self._unanswered -= 1
+        self._unanswered -= 1
+        self.is_broken |= not frame.request_id
         if isinstance(frame.message, Failure):
             raise frame.message.error()
         if not isinstance(frame.message, request.answer_type()):
-            self.close()
+            self.is_broken = True
             kinds = f"{type(request).__name__} with {type(frame.message).__name__}"
             raise ProtocolError(f"{self.peer} answered {kinds}", self.node)
         return frame.message, frame.payload
@@ -92,9 +93,10 @@ class Connection:
             header = frames.decode_header(self._read(frames.HEADER_BYTES))
             data = memoryview(self._read(header.body_bytes + header.payload_bytes))
             message = frames.decode_body(header, data[: header.body_bytes])
-        except Unreachable:
-            raise
         except Error as error:
+            self.is_broken = True
+            if isinstance(error, Unreachable):
+                raise
             raise type(error)(f"{self.peer}: {error}", self.node) from None
         return Frame(header.request_id, message, data[header.body_bytes :])
 
@@ -116,14 +118,16 @@ class Connection:
             except OSError as error:
                 # Only Python's own timeout has no error number; the kernel's means a dead connection.
                 if not isinstance(error, TimeoutError) or error.errno:
+                    self.is_broken = True
                     raise Unreachable(f"lost {self.peer}: {reason(error)}", self.node) from None
             if time.monotonic() - started >= self.silence_max_s or not self.probe():
+                self.is_broken = True
                 raise Unreachable(f"{self.peer} does not answer", self.node)
 
     @property
     def is_idle(self) -> bool:
         """Whether it is open with nothing under way, and so fit to be used again."""
-        if self._unanswered or self.socket.fileno() < 0:
+        if self.is_broken or self._unanswered or self.socket.fileno() < 0:
             return False
         poller = select.poll()
         poller.register(self.socket, select.POLLIN)

@@ -137,6 +137,8 @@ class FrameDecoder:
         end = body_end + header.payload_bytes
         if len(buffer) < end:
             return None
-        frame = Frame(header.request_id, decode_body(header, buffer[HEADER_BYTES:body_end]), buffer[body_end:end])
+        frame = Frame(
+            header.request_id, decode_body(header, buffer[HEADER_BYTES:body_end]), buffer[body_end:end]
+        )
         del buffer[:end]
         return frame

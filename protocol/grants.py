@@ -36,14 +36,12 @@ def check(key: bytes, subject: bytes, grant: bytes, now_ms: int) -> int:
     """Return the stamp of a valid grant."""
     if len(grant) != _TERMS.size + _MAC_BYTES:
         raise Denied("the request has no grant from the daemon")
-    expires_ms: int
-    stamp: int
     expires_ms, stamp = _TERMS.unpack_from(grant)
     if not hmac.compare_digest(grant, sign(key, subject, stamp, expires_ms)):
         raise Denied("the grant is not valid for this request")
     if now_ms > expires_ms:
         raise Denied("the grant has expired")
-    return stamp
+    return int(stamp)
 
 
 def sign_ticket(key: bytes, expires_ms: int) -> str:

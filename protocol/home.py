@@ -25,6 +25,10 @@ class Home:
         return f"{self.path}/set-aside"
 
     @property
+    def settings(self) -> str:
+        return f"{self.path}/yamafs.conf"
+
+    @property
     def lock(self) -> str:
         return f"{self.path}/daemon.lock"
 

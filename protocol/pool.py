@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from protocol.address import Address
 from protocol.connection import Connection
-from protocol.errors import Error, Unreachable
+from protocol.errors import Denied, Error, Stale, Unreachable
 from protocol.messages.transfer import NodeContact
 
 IDLE_PER_PEER_MAX = 8
@@ -104,8 +104,10 @@ class NodePool:
             return not isinstance(error, Unreachable)  # A refusal is a sign of life too.
         return True
 
-    def shun(self, name: str) -> None:
-        self._failed_at[name] = time.monotonic()
+    def blame(self, error: Error, asked: str) -> None:
+        """Note a failure. An outdated grant or stamp is no fault of the node's."""
+        if not isinstance(error, Denied | Stale):
+            self._failed_at[error.node or asked] = time.monotonic()
 
     def shunned(self) -> list[str]:
         now = time.monotonic()

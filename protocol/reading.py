@@ -96,6 +96,6 @@ def _read_from(nodes: NodePool, node: NodeContact, reads: list[SlotRead]) -> lis
                 with suppress(Error):
                     connection.call(DoubtSlots(doubted[:PAGE_ROWS]))
     except Error as error:
-        nodes.shun(node.name)
+        nodes.blame(error, node.name)
         outcomes += [error] * (len(reads) - len(outcomes))
     return outcomes

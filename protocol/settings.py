@@ -62,6 +62,7 @@ class Settings:
     home: Home = _setting(Home(""), lambda text: Home(_path(text)), is_path=True)  # noqa: RUF009
     listen: Address | None = _setting(None, Address.parse)  # noqa: RUF009
     filesystem: Address | None = _setting(None, Address.parse)  # noqa: RUF009
+    token: str = field(default="", repr=False, metadata={"parse": str, "is_path": False})
 
     copies: int = _setting(2, _whole(1, COPIES_MAX))
     max_directories: int = _setting(1_000_000, _whole(1, 2**31 - 1))
@@ -70,6 +71,8 @@ class Settings:
     repair_rate: int = _setting(500 * MIB, parse_size)
     trash_days: float = _setting(7.0, _amount("days"))
     upload_lease: float = _setting(60.0, _amount("seconds", 0.5))
+    max_uploads: int = _setting(256, _whole(1, 2**31 - 1))
+    max_reserved_slots: int = _setting(20_000_000, _whole(1, 10**12 - 1))
     grant_lifetime: float = _setting(300.0, _amount("seconds", 1))
 
     name: str = _setting("", lambda text: check_label(text, "node name"))
@@ -83,6 +86,15 @@ class Settings:
 
     def daemon_address(self) -> Address:
         return self.filesystem or self.home.daemon_address()
+
+    def for_local_nodes(self) -> dict[str, str]:
+        """The keys that the daemon passes on to the DataNodes that it starts."""
+        names = ("node_timeout", "scrub_rate", "scrub_days", "advertise")
+        return {
+            name.upper(): format(value, "f" if isinstance(value, float) else "")
+            for name in names
+            if (value := getattr(self, name)) != ""
+        }
 
 
 _FIELDS = {item.name.upper(): item for item in fields(Settings)}
@@ -102,25 +114,34 @@ def load_settings(
     flags: Mapping[str, str | None] | None = None,
     file: str | None = None,
     warn: Callable[[str], None] = lambda _text: None,
+    *,
+    home_file: bool = False,
 ) -> Settings:
-    """Gather the settings. `flags` is keyed by field name, and None in it means not given."""
-    layers: list[tuple[_Layer, str]] = []
-    if file := file or os.environ.get("YAMAFS_CONFIG"):
-        layers.append((parse_file(_read(file), file, warn), os.path.dirname(os.path.abspath(file))))
+    """Gather the settings. `flags` is keyed by field name, and None in it means not given.
+
+    With `home_file`, the home folder's own file stands in when none is named.
+    """
     environment = {
         key: (text, f"YAMAFS_{key}") for key in KEYS if (text := os.environ.get(f"YAMAFS_{key}", "").strip())
     }
     given = {name.upper(): (text, f"--{name}") for name, text in (flags or {}).items() if text is not None}
-    values: dict[str, Any] = {"home": Home(default_home())}
-    for layer, folder in (*layers, (environment, ""), (given, "")):
-        values.update(_convert(layer, folder))
-    return Settings(**values)
+    values: dict[str, Any] = dict([*_convert(environment, ""), *_convert(given, "")])
+    home = values.get("home") or Home(default_home())
+    file = file or os.environ.get("YAMAFS_CONFIG")
+    if not file and home_file and os.path.exists(home.settings):
+        file = home.settings
+    filed = (
+        _convert(parse_file(_read(file), file, warn), os.path.dirname(os.path.abspath(file))) if file else ()
+    )
+    return Settings(**{"home": home, **dict(filed), **values})
 
 
 def _convert(layer: _Layer, folder: str) -> Iterator[tuple[str, Any]]:
     for key, (host_key, port_key, default_port) in _YAMA_ADDRESSES.items():
         if host_key in layer or port_key in layer:
-            host = _parse(lambda text: Address.parse(text).host, *layer[host_key]) if host_key in layer else ""
+            host = (
+                _parse(lambda text: Address.parse(text).host, *layer[host_key]) if host_key in layer else ""
+            )
             port = _parse(_whole(0, 65535), *layer[port_key]) if port_key in layer else default_port
             yield key.lower(), Address(host or ("" if key == "LISTEN" else "127.0.0.1"), port)
     for key, (text, origin) in layer.items():

@@ -26,6 +26,7 @@ class Register(Request[Done], code=0x40):
     disk_free_bytes: U64
     rack: str = ""
     worker_port: U16 = 0
+    holds_data: bool = False
 
 
 class Wait(Message, code=0x41):
@@ -40,17 +41,24 @@ class Admit(Message, code=0x42):
     cluster_id: str
     replaces: str
     epoch: U32
+    run_id: str
+    sequence: U64
     grant_key: bytes
     now_ms: U64
 
 
 class Pulse(Message, code=0x43):
-    """The daemon's heartbeat: its clock, and for members how far its journal is durable."""
+    """The daemon's heartbeat, with the clock that grants are timed by."""
 
     now_ms: U64
-    epoch: U32 = 0
-    run_id: str = ""
-    sequence: U64 = 0
+
+
+class Mark(Message, code=0x4B):
+    """How far the daemon's journal is durable. The node remembers it, to tell an older daemon later."""
+
+    epoch: U32
+    run_id: str
+    sequence: U64
 
 
 class SlotState(NamedTuple):
@@ -111,7 +119,7 @@ class Source(NamedTuple):
 
 
 class FetchSlots(Request[Outcomes], code=0x48):
-    """Make each slot hold its block durably, from the bytes already there or else from a source."""
+    """Make each slot hold its block durably, from a source or else from the bytes already there."""
 
     stamp: U64
     fetches: Sequence[Fetch]

@@ -23,6 +23,10 @@ class Entry(NamedTuple):
     version: U64
     owner: str
 
+    @property
+    def is_directory(self) -> bool:
+        return self.type == DIRECTORY
+
 
 class Entries(Message, code=0x10):
     """Entries in name order. If `more` is set, ask again from the last name."""

@@ -46,6 +46,7 @@ class BeginUpload(Request[Placements], code=0x21):
     """Open this connection's upload, refusing now what a commit would refuse later.
 
     `blocks` is the least that the files will take; the answer places the first of them.
+    With `check_only`, nothing is opened or placed.
     """
 
     paths: Sequence[str]
@@ -53,6 +54,7 @@ class BeginUpload(Request[Placements], code=0x21):
     copies: U8 = 0
     blocks: U32 = 0
     avoid: Sequence[str] = ()
+    check_only: bool = False
 
 
 class Allocate(Request[Placements], code=0x22):

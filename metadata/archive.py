@@ -1,0 +1,121 @@
+"""Whole states: setting one aside for `--clean`, backing one up, and restoring either."""
+
+import os
+import shutil
+import tarfile
+import zlib
+from contextlib import suppress
+from typing import IO
+
+from metadata import tables
+from metadata.checkpoint import finish_checkpoint
+from metadata.facts import FACT_TYPES
+from metadata.loader import read_manifest
+from metadata.store import DAMAGED_JOURNAL
+from protocol.disk import Disk
+from protocol.errors import Corrupt, Invalid, from_os
+from protocol.home import Home
+
+_DISK = Disk()
+
+
+def _checkpoint_names() -> list[str]:
+    names = [tables.DIRECTORIES, tables.DIRECTORY_EXTRAS, tables.NODES, tables.BITMAPS]
+    return [*names, tables.FILES, tables.TRASHED_FILES, *FACT_TYPES, tables.MANIFEST]
+
+
+def _state_names() -> list[str]:
+    """All that yamafs writes in the metadata folder. The manifest is last: without it, nothing loads."""
+    return [tables.REDO, f"{tables.REDO}.new", DAMAGED_JOURNAL, tables.JOURNAL, *_checkpoint_names()]
+
+
+def _move_state(source: str, target: str, names: list[str]) -> None:
+    _DISK.make_folders(target)
+    for name in names:
+        if os.path.lexists(f"{source}/{name}"):
+            shutil.move(f"{source}/{name}", f"{target}/{name}")
+            _DISK.sync_everything(target)
+
+
+def set_aside_states(home: Home) -> list[str]:
+    """Earlier states' folders, oldest first."""
+    numbers = sorted(int(name) for name in _DISK.names(home.set_aside) if name.isascii() and name.isdigit())
+    return [f"{home.set_aside}/{number}" for number in numbers]
+
+
+def set_aside(home: Home) -> str | None:
+    """Move the present state out of the way, and say where to."""
+    if not set(_state_names()) & set(_DISK.names(home.metadata)):
+        return None
+    earlier = set_aside_states(home)
+    target = f"{home.set_aside}/{int(os.path.basename(earlier[-1])) + 1 if earlier else 1}"
+    # With the manifest gone first, a state that is only half moved is refused and never half loaded.
+    _move_state(home.metadata, target, _state_names()[::-1])
+    return target
+
+
+def discard(folder: str) -> None:
+    """Delete a state that was set aside, and nothing else that may lie in its folder."""
+    for name in _state_names():
+        _DISK.remove(f"{folder}/{name}")
+    for empty in (folder, os.path.dirname(folder)):
+        with suppress(OSError):
+            os.rmdir(empty)
+
+
+def write_backup(home: Home, out: IO[bytes]) -> None:
+    """Archive the tables. Call it between checkpoints, when they are those of one moment."""
+    with tarfile.open(fileobj=out, mode="w:gz", compresslevel=1) as archive:
+        for name in _checkpoint_names():
+            archive.add(f"{home.metadata}/{name}", f"metadata/{name}")
+
+
+def restore(home: Home, source: str) -> str | None:
+    """Put a backup, or a state that was set aside, in place. Says where the present state went."""
+    staging = f"{home.path}/restoring"
+    _DISK.remove(staging)
+    try:
+        if os.path.isdir(source):
+            if os.path.realpath(source) == os.path.realpath(home.metadata):
+                raise Invalid(f"{source} is the present state; start without --restore")
+            for name in set(_state_names()) & set(_DISK.names(source)):
+                _copy(f"{source}/{name}", f"{staging}/metadata/{name}")
+            finish_checkpoint(_DISK, f"{staging}/metadata")
+        else:
+            _extract(source, staging)
+        try:
+            manifest = read_manifest(_DISK, f"{staging}/metadata")
+        except Corrupt:
+            raise Invalid(f"{source} holds no intact yamafs metadata") from None
+        manifest.summary.restored = True
+        manifest.vouch_for_nodes()
+        _DISK.write(f"{staging}/metadata/{tables.MANIFEST}", manifest.render())
+        previous = set_aside(home)
+        _move_state(f"{staging}/metadata", home.metadata, _state_names())
+    finally:
+        _DISK.remove(staging)
+    return previous
+
+
+def _copy(source: str, target: str) -> None:
+    os.makedirs(os.path.dirname(target), mode=0o700, exist_ok=True)
+    if os.path.isdir(source):
+        shutil.copytree(source, target)
+    else:
+        shutil.copy(source, target)
+
+
+def _extract(source: str, staging: str) -> None:
+    try:
+        with tarfile.open(source, "r:gz") as archive:
+            for member in archive:
+                if {"", ".", ".."} & set(member.name.split("/")) or not (member.isdir() or member.isfile()):
+                    raise tarfile.TarError(f"it holds {member.name}")
+                path = f"{staging}/{member.name}"
+                os.makedirs(path if member.isdir() else os.path.dirname(path), mode=0o700, exist_ok=True)
+                if content := archive.extractfile(member):
+                    _DISK.write(path, content.read())
+    except (tarfile.TarError, EOFError, zlib.error) as error:
+        raise Invalid(f"{source} is no whole yamafs backup: {error}") from None
+    except OSError as error:
+        raise from_os(error, f"cannot restore {source}") from None

@@ -1,0 +1,276 @@
+"""The only ways in which the state changes. The daemon and the journal's replay apply the same records.
+
+The daemon checks a request before it makes a record, so `apply` cannot fail. Released records only
+grow, as messages do.
+"""
+
+import heapq
+import sys
+from array import array
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+from metadata.facts import FACT_TYPES, Fact, NodeRecord, Trashed
+from metadata.slots import NodeSlots
+from metadata.state import State
+from metadata.tree import ROOT_INDEX, Copy, Directory, File
+from protocol.codec import I32, I64, U8, U16, U32, U64, Record
+
+RUNS_KEPT = 1000
+
+CHANGE_TYPES: dict[int, type["Change"]] = {}
+
+
+class Change(Record):
+    type_code: ClassVar[int]
+
+    def __init_subclass__(cls, code: int) -> None:
+        super().__init_subclass__()
+        assert code not in CHANGE_TYPES
+        cls.type_code = code
+        CHANGE_TYPES[code] = cls
+
+    def apply(self, state: State) -> None:
+        raise NotImplementedError
+
+
+def apply(state: State, change: Change) -> None:
+    change.apply(state)
+    state.sequence += 1
+    state.dirty.anything = True
+
+
+def pack_words(words: "array[int]") -> bytes:
+    if sys.byteorder == "big":
+        words = words[:]
+        words.byteswap()
+    return words.tobytes()
+
+
+def unpack_words(data: bytes) -> "array[int]":
+    words = array("I", data)
+    if sys.byteorder == "big":
+        words.byteswap()
+    return words
+
+
+class StartEpoch(Change, code=1):
+    """A daemon has started, or needs stamps above those of another."""
+
+    run_id: str
+    epoch: U32
+
+    def apply(self, state: State) -> None:
+        if state.run_id not in ("", self.run_id):
+            state.runs[state.run_id] = state.sequence
+            for run_id in list(state.runs)[:-RUNS_KEPT]:
+                del state.runs[run_id]
+        state.run_id, state.epoch = self.run_id, self.epoch
+
+
+class NewCluster(Change, code=2):
+    """Forget every file and node."""
+
+    cluster_id: str
+    now_ns: I64
+
+    def apply(self, state: State) -> None:
+        state.cluster_id = self.cluster_id
+        state.clear_tree(self.now_ns)
+        dirty = state.dirty
+        dirty.wiped, dirty.files, dirty.directories = True, {}, {ROOT_INDEX}
+        dirty.dropped_nodes.update(node.record.name for node in state.nodes.values())
+        state.nodes = {}
+        state.facts[Trashed.folder] = {}
+
+
+class SetNode(Change, code=3):
+    record: bytes
+
+    @classmethod
+    def of(cls, record: NodeRecord) -> "SetNode":
+        return cls(record.pack())
+
+    def apply(self, state: State) -> None:
+        record = NodeRecord.unpack(self.record)
+        if record.number in state.nodes:
+            state.nodes[record.number].update(record)
+        else:
+            state.nodes[record.number] = NodeSlots(record)
+
+
+class DropNode(Change, code=4):
+    number: U16
+
+    def apply(self, state: State) -> None:
+        node = state.nodes.pop(self.number)
+        assert not node.used_count
+        state.dirty.dropped_nodes.add(node.record.name)
+
+
+class AddDirectory(Change, code=5):
+    index: I32
+    parent: I32
+    name: str
+    mtime_ns: I64
+
+    def apply(self, state: State) -> None:
+        directory = state.directories[self.index] = Directory(self.index, self.name, self.mtime_ns)
+        state.directory_records = max(state.directory_records, self.index + 1)
+        state.attach(self.parent, directory)
+
+
+class DropDirectory(Change, code=6):
+    index: I32
+
+    def apply(self, state: State) -> None:
+        directory = state.directories.pop(self.index)
+        assert not directory.children
+        state.detach(directory)
+        heapq.heappush(state.free_indexes, self.index)
+
+
+class FileRow(NamedTuple):
+    directory: I32
+    name: str
+    type: str
+    size: U64
+    mtime_ns: I64
+    owner: str
+    version: U64
+    copies: U8
+    words: bytes
+
+
+class AddFiles(Change, code=7):
+    files: Sequence[FileRow]
+
+    def apply(self, state: State) -> None:
+        for directory, name, kind, size, mtime_ns, owner, version, copies, words in self.files:
+            kind, owner = sys.intern(kind), sys.intern(owner)
+            file = File(name, kind, size, mtime_ns, owner, version, copies, copies, unpack_words(words))
+            state.attach(directory, file)
+            state.claim_blocks(file)
+
+
+class DropFiles(Change, code=8):
+    directory: I32
+    names: Sequence[str]
+
+    def apply(self, state: State) -> None:
+        for name in self.names:
+            file = state.file(self.directory, name)
+            state.detach(file)
+            state.release_blocks(file)
+            state.damaged_files.pop(file, None)
+
+
+class CutFile(Change, code=9):
+    """Free the end of a doomed file that is too long to free in one step."""
+
+    directory: I32
+    name: str
+    blocks: U32
+
+    def apply(self, state: State) -> None:
+        file = state.file(self.directory, self.name)
+        cut = range(self.blocks, file.block_count)
+        size = sum(file.content(block)[0] for block in cut)
+        slots = sum(len(file.copies_of(block)) for block in cut)
+        state.release_blocks(file, self.blocks)
+        file.cut(self.blocks)
+        file.size -= size
+        state.directories[self.directory].count(0, 0, -size, -slots)
+        state.touch(file)
+
+
+class MoveItem(Change, code=10):
+    directory: I32
+    name: str
+    new_directory: I32
+    new_name: str
+
+    def apply(self, state: State) -> None:
+        item = state.directories[self.directory].children[self.name]
+        state.detach(item)
+        item.name = self.new_name
+        state.attach(self.new_directory, item)
+
+
+class BlockCopies(NamedTuple):
+    directory: I32
+    name: str
+    block: U32
+    pinned: U8
+    copies: bytes
+
+    @classmethod
+    def of(cls, file: File, block: int, copies: Sequence[Copy], pinned: int) -> "BlockCopies":
+        assert file.parent is not None
+        assert len({node for node, _ in copies}) == len(copies) > 0
+        words = array("I", [word for copy in copies for word in copy])
+        return cls(file.parent.index, file.name, block, pinned, pack_words(words))
+
+
+class SetBlockCopies(Change, code=11):
+    blocks: Sequence[BlockCopies]
+
+    def apply(self, state: State) -> None:
+        for directory, name, block, pinned, packed in self.blocks:
+            file = state.file(directory, name)
+            words = unpack_words(packed)
+            old, new = file.copies_of(block), list(zip(words[::2], words[1::2], strict=True))
+            file.set_copies(block, new, pinned)
+            for node, slot in old:
+                if (node, slot) not in new:
+                    state.release(node, slot, file)
+            for node, slot in new:
+                if (node, slot) not in old:
+                    state.nodes[node].claim(slot, file, block)
+            state.directories[directory].count(0, 0, 0, len(new) - len(old))
+            state.touch(file)
+            state.watcher.block_changed(file, block)
+
+
+class SetFileCopies(Change, code=12):
+    """The watcher is not told: the daemon looks at a long file's blocks in slices."""
+
+    directory: I32
+    name: str
+    copies: U8
+
+    def apply(self, state: State) -> None:
+        file = state.file(self.directory, self.name)
+        file.copies = self.copies
+        file.unpin()
+        state.touch(file)
+
+
+class SetFact(Change, code=13):
+    folder: str
+    fact: bytes
+
+    @classmethod
+    def of(cls, fact: Fact) -> "SetFact":
+        return cls(fact.folder, fact.pack())
+
+    def apply(self, state: State) -> None:
+        fact = FACT_TYPES[self.folder].unpack(self.fact)
+        state.facts[self.folder][fact.key] = fact
+        state.dirty.facts.add((self.folder, fact.key))
+
+
+class DropFact(Change, code=14):
+    folder: str
+    key: str
+
+    def apply(self, state: State) -> None:
+        state.facts[self.folder].pop(self.key, None)
+        state.dirty.facts.add((self.folder, self.key))
+
+
+class EndDoubt(Change, code=15):
+    """The admin accepts the tables as they are."""
+
+    def apply(self, state: State) -> None:
+        state.damage, state.restored = [], False

@@ -1,0 +1,43 @@
+"""Small typed records that are kept beside the tree: nodes, the trash's entries, credentials."""
+
+from typing import ClassVar
+
+from protocol.codec import I64, U16, U32, Record
+
+FACT_TYPES: dict[str, type["Fact"]] = {}
+
+
+class NodeRecord(Record):
+    """A member of the system. One that was admitted but has never connected has no `disk_id`.
+
+    `vouched` is a cluster id. The admin has said that the node may join from that cluster,
+    whatever it has seen there. It is cleared once the node has joined.
+    """
+
+    name: str
+    number: U16
+    total_slots: U32 = 0
+    disk_id: str = ""
+    rack: str = ""
+    draining: bool = False
+    vouched: str = ""
+
+
+class Fact(Record):
+    """Stored as `<folder>/<key>`. A subclass names its folder."""
+
+    folder: ClassVar[str]
+    key: str
+
+    def __init_subclass__(cls, folder: str) -> None:
+        super().__init_subclass__()
+        cls.folder = folder
+        FACT_TYPES[folder] = cls
+
+
+class Trashed(Fact, folder="trash-entries"):
+    """Where the item named `key` in the trash came from. A doomed one is only waiting to be freed."""
+
+    path: str
+    removed_ns: I64
+    doomed: bool = False

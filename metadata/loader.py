@@ -1,0 +1,203 @@
+"""Build the state from the tables. What is damaged is named in the state, and the rest still loads."""
+
+import os
+from array import array
+
+from metadata import tables
+from metadata.facts import FACT_TYPES, Trashed
+from metadata.manifest import Manifest
+from metadata.slots import NodeSlots, empty_bitmap, extend_bitmap
+from metadata.state import State
+from metadata.tables import FREE_DIRECTORY
+from metadata.tree import ROOT_INDEX, Directory, File, Item, totals
+from protocol.disk import Disk
+from protocol.errors import BadVersion, Corrupt, reason
+from protocol.messages.names import BINARY
+from protocol.text import counted
+
+NOTES_MAX = 100
+
+
+def read_manifest(disk: Disk, folder: str) -> Manifest:
+    path = f"{folder}/{tables.MANIFEST}"
+    try:
+        return Manifest.parse(disk.read(path))
+    except BadVersion as error:
+        raise BadVersion(f"{path}: {error}") from None
+    except (Corrupt, FileNotFoundError) as error:
+        raise Corrupt(
+            f"{path} cannot be loaded ({reason(error)}); start with --restore BACKUP, or afresh with --clean"
+        ) from None
+
+
+class Loader:
+    def __init__(self, disk: Disk, folder: str) -> None:
+        self._disk = disk
+        self._folder = folder
+        self._manifest = read_manifest(disk, folder)
+        self._state = self._manifest.new_state()
+        self._node_numbers = {node.name: node.number for node in self._manifest.nodes}
+
+    def load(self) -> State:
+        state = self._state
+        parents = self._load_directories()
+        for directory in state.directories.values():
+            self._load_files(directory)
+        self._link_directories(parents)
+        self._load_facts()
+        if (missing := self._manifest.summary.files - state.root.files - state.trash.files) > 0:
+            self._note(f"{counted(missing, 'file table')} vanished from {tables.FILES}/")
+        if state.in_doubt:
+            self._hold_slots()
+        return state
+
+    def _note(self, damage: str) -> None:
+        if damage not in self._state.damage and len(self._state.damage) < NOTES_MAX:
+            self._state.damage.append(damage)
+
+    def _read(self, relative: str) -> bytes:
+        try:
+            return self._disk.read(f"{self._folder}/{relative}")
+        except FileNotFoundError:
+            return b""
+
+    def _load_directories(self) -> dict[int, int | None]:
+        """Create every directory, and return the index of each one's parent, where that is known."""
+        state = self._state
+        data, extras = self._read(tables.DIRECTORIES), self._read(tables.DIRECTORY_EXTRAS)
+        size, extra_size = tables.DIRECTORY_RECORD.size, tables.DIRECTORY_EXTRA.size
+        names = self._disk.names(f"{self._folder}/{tables.FILES}")
+        folders = {int(name) for name in names if name.isascii() and name.isdigit() and len(name) < 9}
+        parents: dict[int, int | None] = {}
+        for index in range(max(len(data) // size, max(folders, default=0) + 1)):
+            extra = extras[index * extra_size : (index + 1) * extra_size]
+            record, sound = tables.parse_directory(data[index * size : (index + 1) * size], extra)
+            in_use = record != FREE_DIRECTORY if sound else index in folders
+            if not sound or (in_use and index not in folders):
+                state.dirty.directories.add(index)
+            if index == ROOT_INDEX:
+                state.root.mtime_ns = record.mtime_ns if sound else 0
+                if index not in folders:
+                    state.dirty.directories.add(index)
+            elif in_use:
+                state.directories[index] = Directory(index, record.name, record.mtime_ns if sound else 0)
+                plausible = record.number == index and _is_name(record.name)
+                parents[index] = record.parent if plausible else None
+                if plausible and not sound:
+                    self._note(f"record {index} of {tables.DIRECTORIES}, '{record.name}', fails its checksum")
+        state.dirty.pad_directories = bool(state.dirty.directories)
+        state.directory_records = max(state.directories) + 1
+        state.free_indexes = [i for i in range(state.directory_records) if i not in state.directories]
+        return parents
+
+    def _load_files(self, directory: Directory) -> None:
+        folder = f"{self._folder}/{tables.folder_of(directory.index)}"
+        for entry in self._disk.names(folder):
+            try:
+                name = os.fsencode(entry).decode()
+            except UnicodeError:
+                self._note(f"{tables.folder_of(directory.index)}/ holds a table whose name is not UTF-8")
+                continue
+            try:
+                file = tables.parse_file(name, self._disk.read(f"{folder}/{entry}"), self._node_numbers)
+                self._claim(file)
+            except BadVersion as error:
+                raise BadVersion(f"{folder}/{entry}: {error}") from None
+            except OSError as error:
+                file = File(name, BINARY, 0, 0, "", 0, 1, 0, array("I"))
+                table = f"{tables.folder_of(directory.index)}/{name}"
+                self._state.damaged_files[file] = f"its table {table} is damaged: {reason(error)}"
+            _adopt(directory, file)
+
+    def _claim(self, file: File) -> None:
+        claimed: list[tuple[NodeSlots, int]] = []
+        for block in range(file.block_count):
+            for number, slot in file.copies_of(block):
+                node = self._state.nodes[number]
+                if node.owner(slot):
+                    for earlier, earlier_slot in claimed:
+                        earlier.release(earlier_slot)
+                    raise Corrupt(f"another table also claims slot {slot} of {node.record.name}")
+                node.claim(slot, file, block)
+                claimed.append((node, slot))
+
+    def _link_directories(self, parents: dict[int, int | None]) -> None:
+        """Hang directories under their parents, top down, and recover those that this does not reach."""
+        state = self._state
+        below: dict[int | None, list[int]] = {}
+        for index, parent in parents.items():
+            below.setdefault(parent, []).append(index)
+        order = [state.root, state.trash]
+
+        def descend(position: int) -> None:
+            while position < len(order):
+                parent = order[position]
+                for index in below.get(parent.index, ()):
+                    child = state.directories[index]
+                    if child.parent is None and child.name not in parent.children:
+                        parent.children[child.name], child.parent = child, parent
+                        order.append(child)
+                position += 1
+
+        descend(0)
+        # Those with no parent at all come first, since they may bring others along.
+        for index in sorted(parents, key=lambda index: parents[index] in state.directories):
+            if (lost := state.directories[index]).parent is None:
+                lost.name = f"lost+found.{index}"
+                while lost.name in state.root.children:
+                    lost.name += "_"
+                state.root.children[lost.name], lost.parent = lost, state.root
+                state.dirty.directories.add(index)
+                self._note(
+                    f"record {index} of {tables.DIRECTORIES} is damaged; its files are in /{lost.name}"
+                )
+                order.append(lost)
+                descend(len(order) - 1)
+        for directory in reversed(order):
+            directory.order = sorted(directory.children)
+            if directory.parent is not None:
+                _adopt(directory.parent, directory)
+
+    def _load_facts(self) -> None:
+        state = self._state
+        for folder, kind in FACT_TYPES.items():
+            for key in sorted(self._disk.names(f"{self._folder}/{folder}")):
+                try:
+                    fact = tables.record_from(kind, tables.parse_json(self._read(f"{folder}/{key}")))
+                    state.facts[folder][fact.key] = fact
+                except BadVersion as error:
+                    raise BadVersion(f"{self._folder}/{folder}/{key}: {error}") from None
+                except OSError as error:
+                    self._note(f"{folder}/{ascii(key)[1:-1]} was dropped as damaged: {reason(error)}")
+                    state.dirty.facts.add((folder, key))
+        entries = state.facts_of(Trashed)
+        for key in state.trash.children.keys() ^ entries.keys():
+            state.dirty.facts.add((Trashed.folder, key))
+            if not entries.pop(key, None):
+                # An entry's key starts with the time of the run that removed it.
+                removed_s = int(key) >> 32 if key.isascii() and key.isdigit() and len(key) <= 20 else 0
+                entries[key] = Trashed(key, f"/lost+found.{key}", removed_s % 2**32 * 10**9)
+
+    def _hold_slots(self) -> None:
+        """Keep what the bitmaps call used and no table explains. Nodes' reports will add to it."""
+        for node in self._state.nodes.values():
+            bitmap = empty_bitmap(0)
+            bitmap.frombytes(self._read(f"{tables.BITMAPS}/{node.record.name}.dat"))
+            del bitmap[node.record.total_slots :]  # Padding bits are no slots.
+            extend_bitmap(bitmap, len(node.used))
+            node.held = bitmap & ~node.used
+
+
+def _is_name(name: str) -> bool:
+    return name not in ("", ".", "..") and "/" not in name
+
+
+def _adopt(directory: Directory, item: Item) -> None:
+    """Like `Directory.add`, but leaving the order and the totals above to be done once, at the end."""
+    directory.children[item.name] = item
+    item.parent = directory
+    files, directories, size, slots = totals(item)
+    directory.files += files
+    directory.directories += directories
+    directory.size += size
+    directory.slots += slots

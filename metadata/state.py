@@ -1,0 +1,127 @@
+"""Everything that the daemon must remember, and which parts of it the tables do not show yet.
+
+Only the records in `changes` and the loader modify it.
+"""
+
+import heapq
+from dataclasses import dataclass, field
+from typing import TypeVar, cast
+
+from metadata.facts import FACT_TYPES, Fact
+from metadata.slots import NodeSlots
+from metadata.tree import ROOT_INDEX, TRASH_INDEX, Directory, File, Item
+
+_F = TypeVar("_F", bound=Fact)
+
+
+class Watcher:
+    """Told of what changes do to blocks. This one ignores it."""
+
+    def block_changed(self, file: File, block: int) -> None:
+        """The block is new, or has other copies than before."""
+
+    def slot_freed(self, node: int, slot: int, file: File) -> None:
+        """The slot held a copy of one of this file's blocks, and is now nobody's."""
+
+
+@dataclass
+class Dirty:
+    """What has changed since the last checkpoint. A file that is gone maps to None."""
+
+    anything: bool = False
+    wiped: bool = False
+    pad_directories: bool = False  # The free records at the end of the table need writing too.
+    files: dict[tuple[int, str], File | None] = field(default_factory=dict)
+    directories: set[int] = field(default_factory=set)
+    facts: set[tuple[str, str]] = field(default_factory=set)
+    dropped_nodes: set[str] = field(default_factory=set)
+
+    def __len__(self) -> int:
+        return len(self.files) + len(self.directories) + len(self.facts)
+
+
+class State:
+    """`sequence` counts the changes applied. `runs` has each earlier run's last one."""
+
+    def __init__(self, journal_salt: int) -> None:
+        self.journal_salt = journal_salt
+        self.sequence = 0
+        self.cluster_id = ""
+        self.epoch = 0
+        self.run_id = ""
+        self.runs: dict[str, int] = {}
+        self.nodes: dict[int, NodeSlots] = {}
+        self.facts: dict[str, dict[str, Fact]] = {folder: {} for folder in FACT_TYPES}
+        self.watcher = Watcher()
+        self.dirty = Dirty()
+        self.clear_tree(0)
+
+    def clear_tree(self, now_ns: int) -> None:
+        self.root = Directory(ROOT_INDEX, "root", now_ns)
+        self.trash = Directory(TRASH_INDEX, "trash", now_ns)
+        self.directories = {ROOT_INDEX: self.root, TRASH_INDEX: self.trash}
+        self.directory_records = 1  # One past the highest index ever used.
+        self.free_indexes: list[int] = []  # A heap. It may also hold indexes that are in use again.
+        self.damage: list[str] = []
+        self.damaged_files: dict[File, str] = {}
+        self.restored = False
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether nodes may hold data that the tables ought to explain and do not."""
+        return bool(self.damage or self.damaged_files or self.restored)
+
+    @property
+    def directory_count(self) -> int:
+        return len(self.directories) - 1
+
+    def next_directory_index(self) -> int:
+        while self.free_indexes and self.free_indexes[0] in self.directories:
+            heapq.heappop(self.free_indexes)
+        return self.free_indexes[0] if self.free_indexes else self.directory_records
+
+    def facts_of(self, kind: type[_F]) -> dict[str, _F]:
+        return cast("dict[str, _F]", self.facts[kind.folder])
+
+    def has_seen(self, run_id: str, sequence: int) -> bool:
+        """Whether that point in the journal is part of this state's past."""
+        return sequence <= (self.sequence if run_id == self.run_id else self.runs.get(run_id, -1))
+
+    def file(self, directory: int, name: str) -> File:
+        file = self.directories[directory].children[name]
+        assert isinstance(file, File)
+        return file
+
+    def attach(self, directory: int, item: Item) -> None:
+        self.directories[directory].add(item)
+        self.touch(item)
+
+    def detach(self, item: Item) -> None:
+        assert item.parent is not None
+        if isinstance(item, File):
+            self.dirty.files[item.parent.index, item.name] = None
+        else:
+            self.dirty.directories.add(item.index)
+        item.parent.remove(item)
+
+    def touch(self, item: Item) -> None:
+        assert item.parent is not None
+        if isinstance(item, File):
+            self.dirty.files[item.parent.index, item.name] = item
+        else:
+            self.dirty.directories.add(item.index)
+
+    def claim_blocks(self, file: File, first: int = 0) -> None:
+        for block in range(first, file.block_count):
+            for node, slot in file.copies_of(block):
+                self.nodes[node].claim(slot, file, block)
+            self.watcher.block_changed(file, block)
+
+    def release_blocks(self, file: File, first: int = 0) -> None:
+        for block in range(first, file.block_count):
+            for node, slot in file.copies_of(block):
+                self.release(node, slot, file)
+
+    def release(self, node: int, slot: int, file: File) -> None:
+        self.nodes[node].release(slot)
+        self.watcher.slot_freed(node, slot, file)

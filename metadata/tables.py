@@ -1,0 +1,195 @@
+"""The tables' formats, as bytes in and bytes out. `docs/formats.md` describes them."""
+
+import json
+import os
+import re
+import struct
+import sys
+from array import array
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+from xxhash import xxh3_64_hexdigest, xxh3_64_intdigest
+
+from metadata import FORMAT_VERSION
+from metadata.tree import TRASH_INDEX, Copy, File, block_row
+from protocol.codec import Record
+from protocol.errors import BadVersion, Corrupt, Invalid
+from protocol.limits import BLOCK_BYTES, COPIES_MAX, SLOTS_MAX
+from protocol.messages.names import BINARY, TEXT
+
+MANIFEST = "cluster.json"
+DIRECTORIES = "directorios.dat"
+DIRECTORY_EXTRAS = "directorios.ext"
+FILES = "archivos"
+TRASHED_FILES = "trash-files"
+NODES = "nodos.bin"
+BITMAPS = "bitmaps"
+JOURNAL = "journal"
+REDO = "checkpoint.redo"
+
+DIRECTORY_RECORD = struct.Struct("<i255sxi")
+DIRECTORY_EXTRA = struct.Struct("<qQ")  # Modification time; checksum of the record and that time.
+RECORDS_PER_GROWTH = 100
+
+_R = TypeVar("_R", bound=Record)
+_TYPE_WORDS = {TEXT: "TEXTO", BINARY: "BINARIO"}
+_TYPES = {word: kind for kind, word in _TYPE_WORDS.items()}
+_SEAL_BYTES = len("SEAL=0123456789abcdef\n")
+
+
+def folder_of(directory: int) -> str:
+    return TRASHED_FILES if directory == TRASH_INDEX else f"{FILES}/{directory}"
+
+
+def name_on_disk(name: str) -> str:
+    """A table's name is the file's name in UTF-8, whatever the daemon's locale."""
+    return os.fsdecode(name.encode())
+
+
+def _check_version(found: int) -> None:
+    if found > FORMAT_VERSION:
+        raise BadVersion(f"it has format version {found}, and this yamafs knows {FORMAT_VERSION}; upgrade")
+
+
+class DirectoryRecord(NamedTuple):
+    number: int
+    name: str
+    parent: int
+    mtime_ns: int
+
+
+FREE_DIRECTORY = DirectoryRecord(-1, "", -1, 0)
+
+
+def render_directory(record: DirectoryRecord) -> tuple[bytes, bytes]:
+    """The record for `directorios.dat`, and its companion for `directorios.ext`."""
+    data = DIRECTORY_RECORD.pack(record.number, record.name.encode(), record.parent)
+    return data, DIRECTORY_EXTRA.pack(record.mtime_ns, xxh3_64_intdigest(data, record.mtime_ns % 2**64))
+
+
+def parse_directory(data: bytes, extra: bytes) -> tuple[DirectoryRecord, bool]:
+    """A record as it reads, and whether its companion vouches for it."""
+    try:
+        number, name, parent = DIRECTORY_RECORD.unpack(data)
+        mtime_ns = DIRECTORY_EXTRA.unpack(extra)[0] if len(extra) == DIRECTORY_EXTRA.size else 0
+        record = DirectoryRecord(number, name.partition(b"\0")[0].decode(), parent, mtime_ns)
+    except (struct.error, UnicodeError):
+        return FREE_DIRECTORY, False
+    return record, render_directory(record) == (data, extra)
+
+
+def render_file(file: File, node_names: Mapping[int, str]) -> bytes:
+    lines = [f"TAMANIO={file.size}\nTIPO={_TYPE_WORDS[file.type]}\n"]
+    for block in range(file.block_count):
+        for number, (node, slot) in enumerate(file.copies_of(block)):
+            lines.append(f"BLOQUE{block}COPIA{number}=[{node_names[node]}, {slot}]\n")
+        size, checksum = file.content(block)
+        lines.append(f"BLOQUE{block}BYTES={size}\nCHECKSUM{block}={checksum:016x}\n")
+        if pinned := file.pinned(block):
+            lines.append(f"PINNED{block}={pinned}\n")
+    lines.append(
+        f"REPLICAS={file.copies}\nMTIME_NS={file.mtime_ns}\nOWNER={file.owner}\n"
+        f"VERSION={file.version}\nFORMAT={FORMAT_VERSION}\n"
+    )
+    body = "".join(lines).encode()
+    return body + b"SEAL=%016x\n" % xxh3_64_intdigest(body)
+
+
+_HEAD = re.compile(r"TAMANIO=(\d{1,19})\nTIPO=(TEXTO|BINARIO)\n")
+_BLOCK = re.compile(
+    r"((?:BLOQUE\d+COPIA.*\n)+)BLOQUE\d+BYTES=(\d{1,7})\nCHECKSUM\d+=([0-9a-f]{16})\n(?:PINNED\d+=(\d\d?)\n)?"
+)
+_COPY = re.compile(r"=\[([^,\n]*), (\d{1,10})\]\n")
+_TAIL = re.compile(
+    r"REPLICAS=(\d\d?)\nMTIME_NS=(-?\d{1,19})\nOWNER=(.*)\nVERSION=(\d{1,20})\nFORMAT=(\d{1,9})\n"
+)
+_ANY_VERSION = re.compile(rb"^FORMAT=(\d{1,9})$", re.MULTILINE)
+
+
+def parse_file(name: str, data: bytes, node_numbers: Mapping[str, int]) -> File:
+    body = data[:-_SEAL_BYTES]
+    if data[-_SEAL_BYTES:] != b"SEAL=%016x\n" % xxh3_64_intdigest(body):
+        raise Corrupt("it does not match its checksum")
+    text = body.decode(errors="replace")
+    head = _HEAD.match(text)
+    position = head.end() if head else 0
+    blocks: list[tuple[int, int, list[Copy], int]] = []
+    total = width = 0
+    while match := _BLOCK.match(text, position):
+        position = match.end()
+        try:
+            copies = [(node_numbers[node], int(slot)) for node, slot in _COPY.findall(match[1])]
+        except KeyError as error:
+            raise Corrupt(f"it names the unknown node {error}") from None
+        size = int(match[2])
+        if not (0 < len(dict(copies)) == len(copies) < 256 and 0 < size <= BLOCK_BYTES):
+            raise Corrupt(f"its block {len(blocks)} is impossible")
+        blocks.append((size, int(match[3], 16), copies, int(match[4] or 0)))
+        total += size
+        width = max(width, len(copies))
+    tail = _TAIL.fullmatch(text, position)
+    if not head or not tail or int(tail[5]) != FORMAT_VERSION:
+        for version in _ANY_VERSION.findall(body):
+            _check_version(int(version))
+        raise Corrupt("its keys are not the expected ones")
+    replicas, mtime_ns, version = int(tail[1]), int(tail[2]), int(tail[4])
+    if total != int(head[1]) or not 0 < replicas <= COPIES_MAX or abs(mtime_ns) >> 63 or version >> 64:
+        raise Corrupt("its numbers do not add up")
+    words = array("I")
+    try:
+        for size, checksum, copies, pinned in blocks:
+            words.extend(block_row(size, checksum, copies, width, pinned))
+    except OverflowError:
+        raise Corrupt(f"it names a slot above {SLOTS_MAX}") from None
+    # The slice drops the spare room that growing left, which would add up over a million files.
+    return File(
+        name, _TYPES[head[2]], total, mtime_ns, sys.intern(tail[3]), version, replicas, width, words[:]
+    )
+
+
+def render_nodes(nodes: Sequence[tuple[str, int, int]]) -> bytes:
+    """`nodos.bin`, from each node's name, slots and free slots."""
+    lines = [
+        f"TAMANIO={sum(total for _, total, _ in nodes)}",
+        f"LIBRE={sum(free for _, _, free in nodes)}",
+        f"NODOS=[{', '.join(name for name, _, _ in nodes)}]",
+    ]
+    for name, total, free in nodes:
+        lines += [f"{name}Total={total}", f"{name}Libre={free}"]
+    return "\n".join([*lines, ""]).encode()
+
+
+def _seal_of(values: Mapping[str, Any]) -> str:
+    return xxh3_64_hexdigest(json.dumps(values, sort_keys=True).encode())
+
+
+def render_json(values: Mapping[str, Any]) -> bytes:
+    values = {"format": FORMAT_VERSION, **values}
+    return json.dumps({**values, "seal": _seal_of(values)}, indent=1).encode() + b"\n"
+
+
+def parse_json(data: bytes) -> dict[str, Any]:
+    try:
+        values = json.loads(data)
+        if not isinstance(values, dict) or not isinstance(values.get("format"), int):
+            raise ValueError
+        _check_version(values["format"])
+        if values.pop("seal", None) != _seal_of(values):
+            raise ValueError
+    except (ValueError, RecursionError):
+        raise Corrupt("it does not match its checksum") from None
+    del values["format"]
+    return values
+
+
+def record_from(kind: type[_R], values: Any) -> _R:
+    """A record from its JSON form. Going through its binary form checks every field's type."""
+    try:
+        return kind.unpack(kind(**values).pack())
+    except (TypeError, AttributeError, Invalid):
+        raise Corrupt(f"it is no {kind.__name__}") from None
+
+
+def record_values(record: Record) -> dict[str, Any]:
+    return dict(vars(record))

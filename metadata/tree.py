@@ -1,0 +1,209 @@
+"""Directories and files in memory. A file's blocks are one packed array, never an object each."""
+
+from array import array
+from bisect import bisect_left, bisect_right, insort
+from collections.abc import Iterator, Sequence
+
+ROOT_INDEX = 0
+TRASH_INDEX = -2
+
+Copy = tuple[int, int]  # A node's number, which starts at 1, and a slot.
+
+# A block is a row of 32-bit words: these four, then a node and a slot for each copy, padded with zeros.
+_SIZE, _CHECKSUM_LOW, _CHECKSUM_HIGH, _PINNED, _COPIES = range(5)
+
+
+def block_row(size: int, checksum: int, copies: Sequence[Copy], width: int, pinned: int = 0) -> list[int]:
+    row = [size, checksum & 0xFFFFFFFF, checksum >> 32, pinned]
+    for copy in copies:
+        row += copy
+    return row + [0, 0] * (width - len(copies))
+
+
+def row_words(width: int) -> int:
+    return _COPIES + 2 * width
+
+
+class File:
+    """`width` is the most copies that a row has room for. `parent` is None once the file is gone.
+
+    `lost_blocks` is not stored: the daemon counts there the blocks that have no good copy in reach.
+    """
+
+    __slots__ = (
+        "copies",
+        "lost_blocks",
+        "mtime_ns",
+        "name",
+        "owner",
+        "parent",
+        "size",
+        "type",
+        "version",
+        "width",
+        "words",
+    )
+
+    def __init__(
+        self,
+        name: str,
+        type: str,
+        size: int,
+        mtime_ns: int,
+        owner: str,
+        version: int,
+        copies: int,
+        width: int,
+        words: "array[int]",
+    ) -> None:
+        self.name = name
+        self.parent: Directory | None = None
+        self.type = type
+        self.size = size
+        self.mtime_ns = mtime_ns
+        self.owner = owner
+        self.version = version
+        self.copies = copies
+        self.width = width
+        self.words = words
+        self.lost_blocks = 0
+
+    def clone(self) -> "File":
+        head = (self.name, self.type, self.size, self.mtime_ns, self.owner, self.version)
+        return File(*head, self.copies, self.width, self.words[:])
+
+    @property
+    def block_count(self) -> int:
+        return len(self.words) // (_COPIES + 2 * self.width)
+
+    @property
+    def slot_count(self) -> int:
+        stride = _COPIES + 2 * self.width
+        unused = 0
+        for column in range(_COPIES, stride, 2):
+            unused += self.words[column::stride].count(0)
+        return len(self.words) // stride * self.width - unused
+
+    def block_sizes(self) -> "array[int]":
+        return self.words[_SIZE :: _COPIES + 2 * self.width]
+
+    def content(self, block: int) -> tuple[int, int]:
+        """A block's size and checksum."""
+        words, start = self.words, block * (_COPIES + 2 * self.width)
+        return words[start], words[start + _CHECKSUM_LOW] | words[start + _CHECKSUM_HIGH] << 32
+
+    def copies_of(self, block: int) -> list[Copy]:
+        words, stride = self.words, _COPIES + 2 * self.width
+        end = (block + 1) * stride
+        return [(words[at], words[at + 1]) for at in range(end - stride + _COPIES, end, 2) if words[at]]
+
+    def pinned(self, block: int) -> int:
+        """The number of copies that the admin chose for this block alone, or 0."""
+        return self.words[block * (_COPIES + 2 * self.width) + _PINNED]
+
+    def wanted(self, block: int) -> int:
+        return self.words[block * (_COPIES + 2 * self.width) + _PINNED] or self.copies
+
+    def set_copies(self, block: int, copies: Sequence[Copy], pinned: int) -> None:
+        if len(copies) > self.width:
+            self._widen(len(copies))
+        stride = row_words(self.width)
+        row = block_row(*self.content(block), copies, self.width, pinned)
+        self.words[block * stride : (block + 1) * stride] = array("I", row)
+
+    def unpin(self) -> None:
+        self.words[_PINNED :: row_words(self.width)] = array("I", [0]) * self.block_count
+
+    def cut(self, blocks: int) -> None:
+        del self.words[blocks * row_words(self.width) :]
+
+    def _widen(self, width: int) -> None:
+        old, new = row_words(self.width), row_words(width)
+        words = array("I", [0]) * (self.block_count * new)
+        for column in range(old):
+            words[column::new] = self.words[column::old]
+        self.words, self.width = words, width
+
+
+class Directory:
+    """Names in order, and running totals of everything below."""
+
+    __slots__ = (
+        "children",
+        "directories",
+        "files",
+        "index",
+        "mtime_ns",
+        "name",
+        "order",
+        "parent",
+        "size",
+        "slots",
+    )
+
+    def __init__(self, index: int, name: str, mtime_ns: int) -> None:
+        self.index = index
+        self.name = name
+        self.mtime_ns = mtime_ns
+        self.parent: Directory | None = None
+        self.children: dict[str, Item] = {}
+        self.order: list[str] = []
+        self.files = self.directories = self.size = self.slots = 0
+
+    def add(self, item: "Item") -> None:
+        assert item.name not in self.children
+        self.children[item.name] = item
+        insort(self.order, item.name)
+        item.parent = self
+        self.count(*totals(item))
+
+    def remove(self, item: "Item") -> None:
+        del self.children[item.name]
+        del self.order[bisect_left(self.order, item.name)]
+        item.parent = None
+        files, directories, size, slots = totals(item)
+        self.count(-files, -directories, -size, -slots)
+
+    def count(self, files: int, directories: int, size: int, slots: int) -> None:
+        directory: Directory | None = self
+        while directory is not None:
+            directory.files += files
+            directory.directories += directories
+            directory.size += size
+            directory.slots += slots
+            directory = directory.parent
+
+    def page(self, after: str, limit: int) -> "list[Item]":
+        start = bisect_right(self.order, after)
+        return [self.children[name] for name in self.order[start : start + limit]]
+
+
+Item = File | Directory
+
+
+def totals(item: Item) -> tuple[int, int, int, int]:
+    """The files, directories, bytes and slots that an item adds to its parent."""
+    if isinstance(item, File):
+        return 1, 0, item.size, item.slot_count
+    return item.files, item.directories + 1, item.size, item.slots
+
+
+def lineage(item: Item) -> list[Item]:
+    """The root or the trash, and everything from there down to the item."""
+    line = [item]
+    while (parent := line[-1].parent) is not None:
+        line.append(parent)
+    return line[::-1]
+
+
+def walk(top: Item) -> Iterator[Item]:
+    """Everything in a tree, parents first. The tree may change between steps."""
+    yield top
+    stack = [(top, "")] if isinstance(top, Directory) else []
+    while stack:
+        directory, after = stack.pop()
+        for item in directory.page(after, 1):
+            stack.append((directory, item.name))
+            if isinstance(item, Directory):
+                stack.append((item, ""))
+            yield item
