@@ -1,0 +1,3 @@
+from datanode.cli import main
+
+raise SystemExit(main())
