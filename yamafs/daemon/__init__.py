@@ -1,0 +1,1 @@
+"""The FileSystem daemon. `core` decides; `loop` and `persistence` act. Internal."""

@@ -1,0 +1,136 @@
+"""The deciding code: events and the time go in, changes and messages come out. No sockets, no disk.
+
+A driver calls `set_time`, then `open`, `receive` and `close` as things happen, then `step`. It
+then journals `ledger.unjournaled` and delivers `ledger.outbox`.
+"""
+
+import logging
+import random
+from collections.abc import Generator
+
+from metadata.state import State
+from protocol.address import Address
+from protocol.errors import Denied, Error, ProtocolError, Stale
+from protocol.frames import Message
+from protocol.messages.link import Heartbeat, Register
+from protocol.messages.session import Done, Failure, Hello
+from protocol.messages.transfer import ReadFile, StoreFile
+from protocol.settings import Settings
+from yamafs.daemon.activity import record
+from yamafs.daemon.ledger import Ledger, Time
+from yamafs.daemon.routes import ROUTES, Effect, Route
+from yamafs.daemon.sessions import NOBODY, Delivery, Role, Session, User
+from yamafs.daemon.system import Chores, System
+from yamafs.daemon.tasks import Steps
+
+log = logging.getLogger(__name__)
+
+RELAYED = (StoreFile, ReadFile)
+
+
+class Core:
+    def __init__(
+        self, state: State, settings: Settings, chores: Chores, time: Time, rng: random.Random
+    ) -> None:
+        self.ledger = Ledger(state, time, rng)
+        self.system = System(self.ledger, settings, chores)
+        self._sessions: dict[Session, None] = {}
+
+    def set_time(self, time: Time) -> None:
+        self.ledger.now_s, self.ledger.wall_ns = time
+
+    def open(self, peer: Address) -> Session:
+        session = Session(peer, self.ledger.now_s)
+        self._sessions[session] = None
+        return session
+
+    def close(self, session: Session) -> None:
+        if session in self._sessions:
+            del self._sessions[session]
+            session.open = False
+            self.system.membership.disconnect(session)
+            self.system.cluster.tasks.start(self.system.uploads.end(session))
+
+    def receive(self, session: Session, request_id: int, message: Message) -> None:
+        """Call only while `session.takes_requests`."""
+        session.heard_s = self.ledger.now_s
+        if session.registration:
+            self._hear_node(session, request_id, message)
+            return
+        session.unanswered += 1
+        if session.user is NOBODY:
+            self._greet(session, request_id, message)
+        else:
+            self._serve(session, request_id, message)
+
+    def step(self) -> bool:
+        """Do what is due. True if there is more to do at once."""
+        system, ledger = self.system, self.ledger
+        system.uploads.tick()
+        more = system.cluster.tasks.run()
+        system.membership.tick()
+        for session, _ in ledger.outbox.closing:
+            self.close(session)
+        system.cluster.tick()
+        ledger.outbox.release(ledger.durable)
+        if ledger.stuck:
+            text = f"{ledger.stuck}. This change is not confirmed, and may yet take effect"
+            ledger.outbox.give_up_answers(type(ledger.stuck)(text))
+        return more
+
+    def _greet(self, session: Session, request_id: int, message: Message) -> None:
+        if not isinstance(message, Hello):
+            self.ledger.hang_up(session, Denied("the first message must be Hello, with a token"))
+            return
+        session.user = User("", Role.NODE) if message.credential == "node" else User("admin", Role.ADMIN)
+        session.credential = message.credential
+        self.ledger.outbox.ready.append(Delivery(session, request_id, Done(), is_answer=True))
+
+    def _hear_node(self, session: Session, request_id: int, message: Message) -> None:
+        if isinstance(message, Heartbeat):
+            self.system.membership.take_heartbeat(session, message)
+        elif order := session.orders.pop(request_id, None):  # A format forgets the orders under way.
+            if isinstance(message, Failure):
+                log.warning("an order to %s failed: %s", session.peer, message.text)
+            order.then(message if isinstance(message, order.answer_type) else None)
+
+    def _serve(self, session: Session, request_id: int, request: Message) -> None:
+        route = ROUTES.get(type(request))
+        try:
+            if route is None:
+                raise ProtocolError(f"the daemon takes no {type(request).__name__} here")
+            route.check(self.system, session, request)
+            result = route.handler(self.system, session, request)
+        except Error as error:
+            result = Failure.of(error)
+        if isinstance(result, Generator):
+            session.busy = True
+            self.system.cluster.tasks.start(self._finish(session, request_id, route, request, result))
+        else:
+            self._answer(session, request_id, route, request, result)
+
+    def _finish(
+        self, session: Session, request_id: int, route: Route | None, request: Message, steps: Steps[Message]
+    ) -> Steps[None]:
+        answer: Message = Failure.of(Stale("the system was formatted while the request was under way"))
+        try:
+            answer = yield from steps
+        except Error as error:
+            answer = Failure.of(error)
+        finally:
+            session.busy, session.heard_s = False, self.ledger.now_s
+            self._answer(session, request_id, route, request, answer)
+
+    def _answer(
+        self, session: Session, request_id: int, route: Route | None, request: Message, answer: Message
+    ) -> None:
+        record(self.ledger.wall_ns, session, route, request, answer)
+        failed = isinstance(answer, Failure)
+        changes = not failed and route is not None and route.effect not in (Effect.LOOKS, Effect.OPENS)
+        self.ledger.outbox.hold(
+            self.ledger.state.sequence, Delivery(session, request_id, answer, True, changes)
+        )
+        if isinstance(answer, RELAYED):
+            session.busy = True  # Until the driver gets the connection back.
+        elif isinstance(request, Register) and not failed:
+            self.system.membership.consider(session)

@@ -1,0 +1,69 @@
+"""From paths to files and directories, and back."""
+
+from metadata.facts import Trashed
+from metadata.state import State
+from metadata.tree import Directory, File, Item, lineage
+from protocol import paths
+from protocol.errors import IsADirectory, NotADirectory, NotFound
+from protocol.messages.names import DIRECTORY, Entry
+
+
+def descend(top: Item, names: list[str]) -> tuple[Item, int]:
+    """The last item that exists along these names, and how many names led there."""
+    item = top
+    for depth, name in enumerate(names):
+        if not isinstance(item, Directory) or name not in item.children:
+            return item, depth
+        item = item.children[name]
+    return item, len(names)
+
+
+def find(state: State, path: str) -> Item:
+    names = paths.split(path)
+    item, depth = descend(state.root, names)
+    if depth == len(names):
+        return item
+    if isinstance(item, File):
+        raise NotADirectory(f"{path_of(state, item)} is a file, not a directory")
+    raise NotFound(f"{path}: no such file or directory")
+
+
+def find_file(state: State, path: str) -> File:
+    item = find(state, path)
+    if isinstance(item, Directory):
+        raise IsADirectory(f"{path} is a directory, not a file")
+    return item
+
+
+def find_directory(state: State, path: str) -> Directory:
+    try:
+        item = find(state, path)
+    except NotFound:
+        raise NotFound(f"{path}: no such directory") from None
+    if isinstance(item, File):
+        raise NotADirectory(f"{path} is a file, not a directory")
+    return item
+
+
+def find_place(state: State, path: str) -> tuple[Directory, str]:
+    """The directory that holds, or would hold, this path, and the name in it."""
+    if not paths.split(path):
+        raise IsADirectory("/ is the root directory")
+    return find_directory(state, paths.parent(path)), paths.basename(path)
+
+
+def path_of(state: State, item: Item) -> str:
+    top, *below = lineage(item)
+    names = [step.name for step in below]
+    if top is state.trash and names:
+        return "/".join([f"trash:{state.facts_of(Trashed)[names[0]].path}", *names[1:]])
+    return "/" + "/".join(names)
+
+
+def describe(state: State, item: Item) -> Entry:
+    if isinstance(item, Directory):
+        name = "" if item is state.root else item.name
+        return Entry(name, DIRECTORY, 0, item.mtime_ns, 0, 0, True, 0, "")
+    available = not item.lost_blocks and item not in state.damaged_files
+    shape = (item.size, item.mtime_ns, item.block_count, item.copies)
+    return Entry(item.name, item.type, *shape, available, item.version, item.owner)

@@ -1,0 +1,287 @@
+"""The selector loop: it carries frames between the sockets and the core, and waits for nothing else."""
+
+import logging
+import selectors
+import socket
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+
+from protocol import frames
+from protocol.channel import STRANGERS_MAX, Channel, accept
+from protocol.connection import Connection
+from protocol.errors import Busy, Denied, Error, Unreachable
+from protocol.frames import Frame
+from protocol.limits import GREETING_TIMEOUT_S, MIB
+from protocol.messages.session import Failure
+from yamafs.daemon.core import RELAYED, Core
+from yamafs.daemon.ledger import Time
+from yamafs.daemon.persistence import Persistence
+from yamafs.daemon.sessions import NOBODY, Delivery, Session
+
+log = logging.getLogger(__name__)
+
+TICK_S = 0.05
+FRAMES_PER_TURN = 16
+UNSENT_PAUSE_BYTES = MIB  # A client that does not read its answers is not read from either.
+UNSENT_MAX_BYTES = 64 * MIB
+RELAYS_MAX = 4
+
+# Serves one StoreFile or ReadFile on a lent connection, as the holder of a credential.
+Relay = Callable[[Connection, Frame, str], None]
+
+
+def now() -> Time:
+    return Time(time.monotonic(), time.time_ns())
+
+
+class Waker:
+    """Lets other threads end the selector's wait."""
+
+    def __init__(self) -> None:
+        self.reader, self._writer = socket.socketpair()
+        self.reader.setblocking(False)
+        self._writer.setblocking(False)
+
+    def wake(self) -> None:
+        with suppress(OSError):
+            self._writer.send(b"\0")
+
+    def close(self) -> None:
+        self.reader.close()
+        self._writer.close()
+
+
+class _Peer:
+    def __init__(self, channel: Channel, session: Session) -> None:
+        self.channel = channel
+        self.session = session
+        self.events = 0
+        self.lent = False
+
+
+class Loop:
+    def __init__(
+        self, core: Core, persistence: Persistence, listener: socket.socket, waker: Waker, relay: Relay
+    ) -> None:
+        self._core = core
+        self._persistence = persistence
+        self._listener = listener
+        self._waker = waker
+        self._relay = relay
+        self._selector = selectors.DefaultSelector()
+        self._peers: dict[Session, _Peer] = {}
+        self._strangers: dict[_Peer, None] = {}  # Oldest first.
+        self._unread: dict[_Peer, None] = {}  # Those whose decoder may hold further frames.
+        self._relays = 0
+        self._relay_queue: deque[tuple[_Peer, Frame]] = deque()
+        self._returned: deque[tuple[_Peer, bool]] = deque()
+        self._stopping = False
+
+    def stop(self) -> None:
+        """From any thread. The loop ends once the journal and the tables have everything."""
+        self._stopping = True
+        self._waker.wake()
+
+    def run(self) -> None:
+        self._selector.register(self._listener, selectors.EVENT_READ)
+        self._selector.register(self._waker.reader, selectors.EVENT_READ)
+        try:
+            more = True
+            while not self._stopping:
+                more = self._turn(0 if more else TICK_S)
+            self._wind_down()
+        finally:
+            for peer in self._peers.values():
+                peer.channel.close()
+            self._selector.close()
+
+    def _turn(self, timeout_s: float) -> bool:
+        ready = self._selector.select(timeout_s)
+        self._core.set_time(now())
+        self._persistence.collect()
+        for key, events in ready:
+            if key.fileobj is self._listener:
+                self._accept()
+            elif key.data is None:
+                self._waker.reader.recv(4096)
+            elif key.data.session in self._peers:
+                self._exchange(key.data, events)
+        while self._returned:
+            self._take_back(*self._returned.popleft())
+        for peer in list(self._unread):
+            self._read_frames(peer)
+        self._expire_strangers()
+        more = self._core.step()
+        self._persistence.dispatch()
+        self._deliver()
+        return more or any(self._is_listened_to(peer) for peer in self._unread)
+
+    def _wind_down(self) -> None:
+        ledger = self._core.ledger
+        self._core.system.membership.mark()
+        self._persistence.dispatch(hurry=True)
+        while not self._persistence.is_settled:
+            time.sleep(0.002)
+            self._core.set_time(now())
+            self._persistence.collect()
+            self._persistence.dispatch(hurry=True)
+        ledger.outbox.release(ledger.durable)
+        self._deliver()
+
+    # Coming and going
+
+    def _accept(self) -> None:
+        for channel in accept(self._listener):
+            if self._strangers and (channel is None or len(self._strangers) >= STRANGERS_MAX):
+                self._drop(next(iter(self._strangers)), None)
+            if channel is not None:
+                peer = _Peer(channel, self._core.open(channel.peer))
+                self._peers[peer.session] = peer
+                self._strangers[peer] = None
+                self._watch(peer)
+
+    def _expire_strangers(self) -> None:
+        deadline = self._core.ledger.now_s - GREETING_TIMEOUT_S
+        while self._strangers and (oldest := next(iter(self._strangers))).channel.opened_at < deadline:
+            self._drop(oldest, Denied("no token was shown in time"))
+
+    def _drop(self, peer: _Peer, error: Error | None) -> None:
+        if self._peers.pop(peer.session, None) is None:
+            return
+        if error and not isinstance(error, Unreachable):
+            log.warning("dropped the connection from %s: %s", peer.channel.peer, error)
+        self._strangers.pop(peer, None)
+        self._unread.pop(peer, None)
+        self._core.close(peer.session)
+        if peer.events:
+            self._selector.unregister(peer.channel.socket)
+        if peer.lent:
+            peer.channel.interrupt()  # The socket is closed when it comes back.
+        else:
+            peer.channel.close(error)
+
+    # Frames in and out
+
+    def _is_listened_to(self, peer: _Peer) -> bool:
+        session = peer.session
+        backed_up = len(peer.channel.unsent) > UNSENT_PAUSE_BYTES and not session.registration
+        return session.takes_requests and not backed_up
+
+    def _watch(self, peer: _Peer) -> None:
+        """Read only while no whole frame is waiting, so that a peer cannot pile them up."""
+        if peer.session not in self._peers:
+            return
+        events = 0
+        if not peer.lent:
+            events |= selectors.EVENT_READ * (peer not in self._unread)
+            events |= selectors.EVENT_WRITE * peer.channel.wants_to_write
+        if events != peer.events:
+            if not events:
+                self._selector.unregister(peer.channel.socket)
+            elif peer.events:
+                self._selector.modify(peer.channel.socket, events, peer)
+            else:
+                self._selector.register(peer.channel.socket, events, peer)
+            peer.events = events
+
+    def _exchange(self, peer: _Peer, events: int) -> None:
+        try:
+            if events & selectors.EVENT_WRITE:
+                peer.channel.send()
+                self._watch(peer)
+            if events & selectors.EVENT_READ:
+                peer.channel.receive()
+                self._unread[peer] = None
+        except Error as error:
+            self._drop(peer, error)
+
+    def _read_frames(self, peer: _Peer) -> None:
+        decoder, session = peer.channel.decoder, peer.session
+        for _ in range(FRAMES_PER_TURN):
+            if not decoder.buffered_bytes:
+                self._unread.pop(peer, None)
+            if peer not in self._unread or not self._is_listened_to(peer):
+                break
+            try:
+                frame = decoder.next()
+            except Error as error:
+                self._drop(peer, error)
+                return
+            if frame is None:
+                del self._unread[peer]
+                break
+            self._core.receive(session, frame.request_id, frame.message)
+            if peer in self._strangers and session.user is not NOBODY:
+                del self._strangers[peer]
+                peer.channel.trust()
+        self._watch(peer)
+
+    def _deliver(self) -> None:
+        outbox = self._core.ledger.outbox
+        for delivery in outbox.take():
+            if peer := self._peers.get(delivery.session):
+                if isinstance(delivery.message, RELAYED):
+                    self._relay_queue.append((peer, Frame(delivery.request_id, delivery.message)))
+                else:
+                    self._send(peer, delivery)
+        while outbox.closing:
+            session, error = outbox.closing.pop()
+            if peer := self._peers.get(session):
+                self._drop(peer, error)
+        while self._relay_queue:
+            self._lend(*self._relay_queue.popleft())
+
+    def _send(self, peer: _Peer, delivery: Delivery) -> None:
+        try:
+            data = frames.encode(delivery.message, delivery.request_id)
+        except Error as error:
+            data = frames.encode(Failure.of(error), delivery.request_id)
+        try:
+            peer.channel.send(data)
+            if len(peer.channel.unsent) > UNSENT_MAX_BYTES:
+                raise Busy("it does not read what it is sent")
+        except Error as error:
+            self._drop(peer, error)
+        self._watch(peer)
+
+    # Store file and read file
+
+    def _lend(self, peer: _Peer, frame: Frame) -> None:
+        if peer.session not in self._peers:
+            return
+        if self._relays >= RELAYS_MAX or peer.channel.unsent or peer.channel.decoder.buffered_bytes:
+            peer.session.busy = False
+            busy = Busy(
+                f"the daemon relays {RELAYS_MAX} files at once, each on an idle connection; try again"
+            )
+            self._send(peer, Delivery(peer.session, frame.request_id, Failure.of(busy)))
+            return
+        self._relays += 1
+        peer.lent = True
+        self._watch(peer)
+
+        def work() -> None:
+            usable = False
+            try:
+                self._relay(peer.channel.blocking(), frame, peer.session.credential)
+                usable = True
+            except OSError as error:
+                log.warning("the relay for %s ended: %s", peer.channel.peer, error)
+            finally:
+                self._returned.append((peer, usable))
+                self._waker.wake()
+
+        threading.Thread(target=work, daemon=True).start()
+
+    def _take_back(self, peer: _Peer, usable: bool) -> None:
+        self._relays -= 1
+        peer.lent = peer.session.busy = False
+        if usable and peer.session in self._peers:
+            peer.channel.socket.setblocking(False)
+            self._watch(peer)
+        else:
+            self._drop(peer, None)
+            peer.channel.socket.close()

@@ -1,0 +1,54 @@
+"""Choose DataNodes for new copies. No node gets two copies of one block."""
+
+from collections.abc import Collection, Sequence
+
+from yamafs.daemon.cluster import Cluster
+from yamafs.daemon.members import Member
+
+
+class Placer:
+    """Good for one turn of the loop: it fixes which nodes are live and which are doubtful."""
+
+    def __init__(self, cluster: Cluster, avoid: Collection[str] = ()) -> None:
+        now_s = cluster.ledger.now_s
+        self.nodes = [member for member in cluster.members.values() if member.takes_copies]
+        self._last_resort = {node for node in self.nodes if node.name in avoid or node.is_doubtful(now_s)}
+        self._random = cluster.ledger.random.random
+        self._racked = any(node.rack for node in self.nodes)
+
+    def choose(
+        self, count: int, beside: Sequence[Member] = (), but_not: Collection[Member] = ()
+    ) -> list[Member]:
+        """`count` nodes with a free slot, or none, for a block that keeps its copies on `beside`.
+
+        The emptiest win, so nodes fill in proportion. But a node that has so many of the free slots
+        that every further block must use it goes first, or some of its slots would be stranded.
+        """
+        nodes = [node for node in self.nodes if node.free and node not in beside and node not in but_not]
+        if len(nodes) < count:
+            return []
+        stranding = sum(node.free for node in nodes) - count
+        nodes.sort(
+            key=lambda node: (
+                node in self._last_resort,
+                node.free * count <= stranding,
+                node.fullness(),
+                self._random(),  # Varied partners let many nodes share the rebuilding of one.
+            )
+        )
+        if not self._racked:
+            return nodes[:count]
+        chosen: list[Member] = []
+        for _ in range(count):
+            racks = [node.rack for node in (*beside, *chosen) if node.rack]
+            chosen.append(min(nodes, key=lambda node: (node in self._last_resort, racks.count(node.rack))))
+            nodes.remove(chosen[-1])
+        return chosen
+
+    def room(self, copies: int, blocks: int, reclaimable: int) -> bool:
+        """Whether that many blocks could fit, if `reclaimable` more slots were freed in the best places."""
+        needed = blocks * copies
+        return (
+            sum(min(node.total, blocks) for node in self.nodes) >= needed
+            and sum(min(node.free, blocks) for node in self.nodes) + reclaimable >= needed
+        )

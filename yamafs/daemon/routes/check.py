@@ -1,0 +1,187 @@
+"""`fsck` and `backup`: the requests that take stock of the whole state, a page at a time."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import IO
+
+from metadata.changes import EndDoubt
+from metadata.facts import FACT_TYPES
+from metadata.tree import Directory, File, Item, walk
+from protocol.errors import Corrupt, Invalid
+from protocol.limits import MIB
+from protocol.messages.admin import Backup, BackupPart, Check, CheckPage, Problem, ReleaseHeld
+from protocol.messages.names import Count
+from protocol.text import counted, some
+from yamafs.daemon.lookup import find, path_of
+from yamafs.daemon.members import CORRUPT, GOOD, MISSING, UNKNOWN
+from yamafs.daemon.routes.registry import WHEN_FORMATTED, Effect, its_path, route
+from yamafs.daemon.routes.status import held_slots
+from yamafs.daemon.sessions import Role, Session
+from yamafs.daemon.system import System, outcome
+from yamafs.daemon.tasks import Steps, slices
+
+PROBLEMS_PER_PAGE = 256
+BLOCKS_PER_STEP = 256
+PAGE_TIME_S = 1.0
+
+
+@dataclass
+class _Survey:
+    """A check in progress. `findings` has the block numbers of the current file, by kind and place."""
+
+    cluster: object
+    deep: bool
+    blocks: Iterator[list[tuple[File, int]]]
+    problems: list[Problem] = field(default_factory=list)
+    file: File | None = None
+    findings: dict[tuple[str, str], list[str]] = field(default_factory=lambda: defaultdict(list))
+    file_count: int = 0
+    block_count: int = 0
+
+
+def _blocks_of(top: Item) -> Iterator[tuple[File, int]]:
+    """Every block, each file led by a -1."""
+    for item in walk(top):
+        if isinstance(item, File):
+            for block in range(-1, item.block_count):
+                yield item, block
+
+
+@route(Check, Role.ADMIN, Effect.LOOKS, its_path, WHEN_FORMATTED)
+def check(system: System, session: Session, request: Check) -> Steps[CheckPage]:
+    if not request.resume:
+        top = find(system.state, request.path)
+        problems = (yield from _check_metadata(system)) if top is system.state.root else []
+        yield from _fresh_reports(system)
+        session.cursor = _Survey(
+            system.cluster, request.deep, slices(_blocks_of(top), BLOCKS_PER_STEP), problems
+        )
+    survey = session.cursor
+    if not isinstance(survey, _Survey) or survey.cluster is not system.cluster:
+        raise Invalid("this connection has no check to resume")
+    deadline_s, more = system.ledger.now_s + PAGE_TIME_S, True
+    while more and len(survey.problems) < PROBLEMS_PER_PAGE and system.ledger.now_s < deadline_s:
+        if blocks := next(survey.blocks, None):
+            yield from _check_blocks(system, survey, blocks)
+        else:
+            _close_file(system, survey)
+            more = False
+    page, survey.problems = survey.problems[:PROBLEMS_PER_PAGE], survey.problems[PROBLEMS_PER_PAGE:]
+    return CheckPage(page, survey.file_count, survey.block_count, more or bool(survey.problems))
+
+
+def _fresh_reports(system: System) -> Steps[None]:
+    members = list(system.cluster.members.values())
+    for member in members:
+        member.ask_all()
+    deadline_s = system.ledger.now_s + 600
+    yield (
+        lambda: (
+            system.ledger.now_s > deadline_s
+            or not any(
+                (member.pages_due or member.asked_at_s is not None)
+                and member.is_responsive(system.ledger.now_s)
+                for member in members
+            )
+        )
+    )
+
+
+def _check_metadata(system: System) -> Steps[list[Problem]]:
+    state = system.state
+    problems = [Problem("", "metadata", note) for note in state.damage]
+    if held := held_slots(system):
+        detail = f"data that no table explains is being kept in {counted(held, 'slot')}"
+        problems.append(Problem("", "held", f"{detail}; `fsck --release` gives it up"))
+    findings = yield from outcome(system.chores.inspect_tables(), "cannot read the tables back")
+    known = " ".join(state.damaged_files.values())
+    findings = [finding for finding in findings if finding.removeprefix("the ") not in known]
+    if findings:
+        yield from _rewrite_tables(system)
+    return problems + [Problem("", "table", f"{finding}; it is being rewritten") for finding in findings]
+
+
+def _rewrite_tables(system: System) -> Steps[None]:
+    state = system.state
+    state.dirty.facts.update((folder, key) for folder in FACT_TYPES for key in state.facts[folder])
+    state.dirty.directories.update((0, *state.free_indexes))
+    state.dirty.pad_directories = True
+    for node in state.nodes.values():
+        node.dirty = True
+    for top in (state.root, state.trash):
+        for piece in slices(walk(top)):
+            for item in piece:
+                if item.parent and (isinstance(item, Directory) or item not in state.damaged_files):
+                    state.touch(item)
+            state.dirty.anything = True
+            yield lambda: not system.ledger.is_backlogged
+
+
+def _check_blocks(system: System, survey: _Survey, blocks: list[tuple[File, int]]) -> Steps[None]:
+    members = system.cluster.members
+    present = [(file, block) for file, block in blocks if file.parent and 0 <= block < file.block_count]
+    copies = [(copy, file, block) for file, block in present for copy in file.copies_of(block)]
+    conditions = {copy: members[copy[0]].condition[copy[1]] for copy, _, _ in copies}
+    if survey.deep:
+        codes = yield from system.cluster.verify(copies)
+        for (copy, _, _), code in zip(copies, codes, strict=True):
+            conditions[copy] = {0: GOOD, -1: UNKNOWN, Corrupt.code: CORRUPT}.get(code, MISSING)
+    else:
+        yield None
+    for file, block in blocks:
+        if block < 0:
+            _close_file(system, survey)
+            survey.file, survey.file_count = file, survey.file_count + 1
+        elif file.parent and block < file.block_count:
+            survey.block_count += 1
+            good = 0
+            for node, slot in file.copies_of(block):
+                condition = conditions.get((node, slot), members[node].condition[slot])
+                good += condition == GOOD
+                if condition in (CORRUPT, MISSING):
+                    kind = "corrupt" if condition == CORRUPT else "missing"
+                    survey.findings[kind, f"the copy on {members[node].name} is {kind}"].append(str(block))
+            if not good:
+                survey.findings["unavailable", "no good copy is in reach"].append(str(block))
+            elif good < file.wanted(block):
+                survey.findings["under-replicated", "good copies are too few"].append(str(block))
+
+
+def _close_file(system: System, survey: _Survey) -> None:
+    file, survey.file = survey.file, None
+    if file and file.parent and (survey.findings or file in system.state.damaged_files):
+        path = path_of(system.state, file)
+        if damage := system.state.damaged_files.get(file):
+            survey.problems.append(Problem(path, "table", damage))
+        for (kind, detail), blocks in survey.findings.items():
+            which = f"block{'s' * (len(blocks) > 1)} {some(blocks)}"
+            survey.problems.append(Problem(path, kind, f"{which}: {detail}"))
+    survey.findings.clear()
+
+
+@route(ReleaseHeld, Role.ADMIN, Effect.FREES, None, WHEN_FORMATTED)
+def release_held(system: System, session: Session, request: ReleaseHeld) -> Count:
+    if damaged := [path_of(system.state, file) for file in system.state.damaged_files]:
+        raise Invalid(f"the tables of {some(damaged)} are damaged; put them back from a backup, or `rm` them")
+    system.ledger.commit(EndDoubt())
+    return Count(system.cluster.release_held())
+
+
+@dataclass
+class _Download:
+    file: IO[bytes]
+
+
+@route(Backup, Role.ADMIN, Effect.OPENS, None, WHEN_FORMATTED)
+def backup(system: System, session: Session, request: Backup) -> Steps[BackupPart]:
+    if request.offset == 0:
+        session.cursor = _Download((yield from outcome(system.chores.back_up(), "cannot take the backup")))
+    if not isinstance(download := session.cursor, _Download):
+        raise Invalid("this connection has no backup to read; start at offset 0")
+    reading = system.chores.read_backup(download.file, request.offset, MIB)
+    size, data = yield from outcome(reading, "cannot read the backup")
+    if request.offset + len(data) >= size:
+        session.cursor = None
+        download.file.close()
+    return BackupPart(size, data)

@@ -1,0 +1,166 @@
+"""Formatting, and a node's life in the system: registering, being admitted, drained and forgotten."""
+
+import logging
+
+from metadata.changes import BlockCopies, DropNode, SetBlockCopies
+from metadata.tree import File
+from protocol import paths
+from protocol.errors import (
+    Busy,
+    Denied,
+    Exists,
+    LimitExceeded,
+    NoSpace,
+    NotEmpty,
+    NotEnoughNodes,
+    Unavailable,
+)
+from protocol.limits import NODES_MAX
+from protocol.messages.admin import AddNode, DrainNode, Format, RemoveNode
+from protocol.messages.link import Register
+from protocol.messages.session import Done
+from protocol.text import counted, some
+from yamafs.daemon.lookup import path_of
+from yamafs.daemon.members import Member
+from yamafs.daemon.routes.registry import ALWAYS, WHEN_FORMATTED, Effect, route
+from yamafs.daemon.sessions import Role, Session
+from yamafs.daemon.system import System, outcome
+from yamafs.daemon.tasks import Steps, slices
+
+log = logging.getLogger(__name__)
+
+JOIN_WAIT_S = 10.0
+
+
+@route(Register, Role.NODE, Effect.LOOKS, None, ALWAYS, for_all=True)
+def register(system: System, session: Session, request: Register) -> Done:
+    """The core has the node considered once this answer is on its way."""
+    if session.user.name not in ("", request.name):
+        raise Denied(f"this credential is for the node {session.user.name}, not for {request.name[:80]}")
+    system.membership.register(session, request)
+    return Done()
+
+
+def _joined(system: System, members: list[Member]) -> Steps[None]:
+    deadline_s = system.ledger.now_s + JOIN_WAIT_S
+    yield (
+        lambda: all(member.live or not member.link for member in members) or system.ledger.now_s > deadline_s
+    )
+
+
+@route(Format, Role.ADMIN, Effect.FREES, None, ALWAYS)
+def format_system(system: System, session: Session, request: Format) -> Steps[Done]:
+    links, copies = system.membership.links, system.settings.copies
+    if len(links) < copies:
+        raise NotEnoughNodes(
+            f"format needs {counted(copies, 'DataNode')}, one for each copy, and the system has "
+            f"{len(links)} connected; start more with yamafs-datanode"
+        )
+    if not request.force:
+        if files := system.state.root.files + system.state.trash.files:
+            raise NotEmpty(f"format would erase {counted(files, 'file')}")
+        if holders := [
+            name for name, link in links.items() if link.registration and link.registration.holds_data
+        ]:
+            raise NotEmpty(f"format would erase the files of an earlier system on {some(sorted(holders))}")
+    system.format()
+    log.info("formatted on %s", ", ".join(links))
+    return _after_format(system)
+
+
+def _after_format(system: System) -> Steps[Done]:
+    yield from outcome(system.chores.discard_set_aside(), "formatted, but the earlier state was not deleted")
+    yield from _joined(system, list(system.cluster.members.values()))
+    return Done()
+
+
+@route(AddNode, Role.ADMIN, Effect.ADDS, None, WHEN_FORMATTED)
+def add_node(system: System, session: Session, request: AddNode) -> Steps[Done]:
+    cluster, name = system.cluster, paths.check_label(request.name, "node name")
+    member, link = cluster.find(name), system.membership.links.get(name)
+    waiting = link.registration if link and link.waiting_reason else None
+    if member and not waiting and not member.draining:
+        raise Exists(f"{name} is already a member")
+    if member is None and len(cluster.members) >= NODES_MAX:
+        raise LimitExceeded(f"the limit of {NODES_MAX} DataNodes is reached")
+    stranger = waiting and system.membership.is_stranger(waiting)
+    if waiting and stranger and waiting.holds_data and not request.force:
+        raise NotEmpty(f"{name} holds data that this system does not know, and admitting it would erase that")
+    member = member or cluster.enrol(name)
+    was_draining = member.draining
+    cluster.update(member, draining=False, vouched=waiting.cluster_id if waiting and stranger else "")
+    if link and waiting:
+        system.membership.consider(link)
+    if was_draining:
+        yield from cluster.health.reassess(member)
+    yield from _joined(system, [member])
+    return Done()
+
+
+@route(DrainNode, Role.ADMIN, Effect.ADDS)
+def drain_node(system: System, session: Session, request: DrainNode) -> Steps[Done]:
+    cluster, copies = system.cluster, system.settings.copies
+    member = cluster.member(request.name)
+    others = [other for other in cluster.members.values() if other is not member and other.takes_copies]
+    if len(others) < copies:
+        raise NotEnoughNodes(
+            f"draining {member.name} would leave {counted(len(others), 'live node')} for "
+            f"{counted(copies, 'copy')}; add a node first"
+        )
+    leaving = sum(m.slots.used_count for m in cluster.members.values() if m.draining or m is member)
+    if leaving > (free := sum(other.free for other in others)):
+        raise NoSpace(
+            f"{counted(leaving, 'copy')} would have to move, and the other nodes have "
+            f"{counted(free, 'free slot')}; empty the trash, remove files or add a node"
+        )
+    cluster.update(member, draining=True)
+    yield from cluster.health.reassess(member)
+    return Done()
+
+
+@route(RemoveNode, Role.ADMIN, Effect.FREES, None, WHEN_FORMATTED)
+def remove_node(system: System, session: Session, request: RemoveNode) -> Steps[Done]:
+    cluster = system.cluster
+    member = cluster.member(request.name)
+    for dropping in (False, True):  # First make sure of every block, so that a refusal changes nothing.
+        for piece in slices(member.slots.used.copy().search(1)):
+            _check_removable(system, member)
+            owners = [owner for slot in piece if (owner := member.slots.owner(slot))]
+            rows = [_without(system, member, *owner) for owner in owners]
+            if dropping and rows:
+                system.ledger.commit(SetBlockCopies(rows))
+            yield lambda: not system.ledger.is_backlogged
+    _check_removable(system, member)
+    if member.slots.used_count:
+        raise Busy(f"{member.name} has just been given copies; try again")
+    if link := member.link:
+        system.membership.dismiss(link)
+    system.ledger.commit(DropNode(member.number))
+    del cluster.members[member.number]
+    cluster.health.alarms += 1
+    if link:
+        system.membership.consider(link)
+    return Done()
+
+
+def _check_removable(system: System, member: Member) -> None:
+    if system.cluster.member(member.name) is not member or member.reserved.any():
+        raise Busy(f"an upload or a repair is writing to {member.name}; try again when it has ended")
+    if member.link and member.slots.used_count:
+        copies = counted(member.slots.used_count, "copy")
+        hint = (
+            "wait until `nodes` shows it drained"
+            if member.draining
+            else f"run `node drain {member.name}` first"
+        )
+        raise NotEmpty(f"{member.name} still holds {copies}; {hint}")
+
+
+def _without(system: System, member: Member, file: File, block: int) -> BlockCopies:
+    if not system.cluster.good_copies(file, block):
+        raise Unavailable(
+            f"{member.name} may hold the last copy of a block of {path_of(system.state, file)}; bring its "
+            "nodes back, or give up the files that `fsck` names with `rm --purge` and `trash empty`"
+        )
+    copies = [copy for copy in file.copies_of(block) if copy[0] != member.number]
+    return BlockCopies.of(file, block, copies, file.pinned(block))

@@ -1,0 +1,114 @@
+"""Declaring a request's handler together with its rule: who may send it, about what, and when."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, TypeVar
+
+from protocol import paths
+from protocol.errors import Busy, Denied, LimitExceeded
+from protocol.frames import Message
+from protocol.messages.admin import STABLE, UNFORMATTED, UNSTABLE
+from yamafs.daemon.sessions import Role, Session
+from yamafs.daemon.system import System
+from yamafs.daemon.tasks import Steps
+
+_M = TypeVar("_M", bound=Message)
+Handler = Callable[[System, Session, _M], Message | Steps[Message]]
+
+WHEN_STABLE = (STABLE,)
+WHEN_FORMATTED = (UNSTABLE, STABLE)
+ALWAYS = (UNFORMATTED, UNSTABLE, STABLE)
+
+_ROLES_THAT_SERVE = {
+    Role.READER: (Role.READER, Role.WRITER, Role.ADMIN),
+    Role.WRITER: (Role.WRITER, Role.ADMIN),
+    Role.ADMIN: (Role.ADMIN,),
+    Role.NODE: (Role.NODE,),
+}
+
+
+class Effect(Enum):
+    LOOKS = auto()
+    OPENS = auto()  # Gives access to a file's bytes.
+    PREPARES = auto()  # A step of an upload.
+    ADDS = auto()
+    FREES = auto()  # Allowed when the metadata's disk is nearly full, since it may be the cure.
+
+
+@dataclass(frozen=True)
+class Route:
+    """`paths` gives what a request is about. Without it, the request concerns the whole system.
+
+    `phases` is for the admin; others are served only when the system is stable, unless `for_all`.
+    """
+
+    handler: Handler[Any]
+    role: Role
+    effect: Effect
+    paths: Callable[[Any], Sequence[str]] | None
+    phases: tuple[str, ...]
+    browses: bool
+    for_all: bool
+
+    def check(self, system: System, session: Session, request: Message) -> None:
+        user, name = session.user, type(request).__name__
+        if user.role not in _ROLES_THAT_SERVE[self.role]:
+            raise Denied(
+                f"permission denied: {name} needs the role {self.role}, and {user.name} is a {user.role}"
+            )
+        if user.trees:
+            confined = f"{user.name} is confined to {', '.join(user.trees)}"
+            if self.paths is None:
+                raise Denied(f"permission denied: {name} concerns the whole system, and {confined}")
+            for path in self.paths(request):
+                paths.split(path)
+                if not (user.may_see(path) if self.browses else user.may_touch(path)):
+                    raise Denied(f"{path}: permission denied: {confined}")
+        phase = system.membership.phase
+        if phase not in (self.phases if self.for_all or user.role == Role.ADMIN else WHEN_STABLE):
+            raise system.membership.not_ready()
+        ledger = system.ledger
+        if self.effect in (Effect.PREPARES, Effect.ADDS, Effect.FREES) and ledger.stuck:
+            raise ledger.stuck.with_traceback(None)
+        if self.effect in (Effect.PREPARES, Effect.ADDS) and ledger.cramped:
+            raise ledger.cramped.with_traceback(None)
+        if self.effect is Effect.ADDS and ledger.is_backlogged:
+            raise Busy("the daemon is catching up on its tables; try again in a moment")
+
+
+ROUTES: dict[type[Message], Route] = {}
+
+
+def route(
+    kind: type[_M],
+    role: Role,
+    effect: Effect,
+    paths: Callable[[_M], Sequence[str]] | None = None,
+    phases: tuple[str, ...] = WHEN_STABLE,
+    *,
+    browses: bool = False,
+    for_all: bool = False,
+) -> Callable[[Handler[_M]], Handler[_M]]:
+    """A handler that takes more than one turn is a generator; see `tasks`."""
+
+    def register(handler: Handler[_M]) -> Handler[_M]:
+        assert kind not in ROUTES
+        ROUTES[kind] = Route(handler, role, effect, paths, phases, browses, for_all)
+        return handler
+
+    return register
+
+
+def its_path(request: Any) -> Sequence[str]:
+    return [request.path]
+
+
+def no_path(_request: Message) -> Sequence[str]:
+    """For requests that name no path, or whose handler leaves out what the user may not see."""
+    return ()
+
+
+def check_page(items: Sequence[object], limit: int, what: str) -> None:
+    if len(items) > limit:
+        raise LimitExceeded(f"a request may have {limit} {what}, and this one has {len(items)}")

@@ -1,0 +1,165 @@
+"""Uploads in progress: slots that are reserved in memory, and belong to a file only at the commit."""
+
+import logging
+from array import array
+from collections.abc import Iterator, Sequence
+
+from metadata.tree import Copy, File, block_row
+from protocol.errors import Busy, Invalid, LimitExceeded, NoSpace, NotEnoughNodes, Stale
+from protocol.limits import BLOCK_BYTES, PAGE_ROWS
+from protocol.messages.transfer import Placements, SlotGrant, StoredBlock
+from protocol.text import counted, show_size
+from yamafs.daemon.cluster import Cluster, Contacts
+from yamafs.daemon.membership import Membership
+from yamafs.daemon.placement import Placer
+from yamafs.daemon.sessions import Session
+from yamafs.daemon.tasks import Steps, slices
+from yamafs.daemon.trash import Trash
+
+log = logging.getLogger(__name__)
+
+UNSTAGED_MAX = 16 * PAGE_ROWS
+
+
+class Upload:
+    """`placed` has the slots handed out, by stamp. `staged` has, as one nameless file, those written."""
+
+    def __init__(self, owner: str, copies: int, overwrite: bool) -> None:
+        self.owner = owner
+        self.copies = copies
+        self.overwrite = overwrite
+        self.placed: dict[int, list[Copy]] = {}
+        self.staged = File("", "", 0, 0, owner, 0, copies, copies, array("I"))
+        self.turn = 0
+
+    @property
+    def slots(self) -> int:
+        return (len(self.placed) + self.staged.block_count) * self.copies
+
+    def stage(self, blocks: Sequence[StoredBlock]) -> None:
+        stamps = {block.stamp for block in blocks}
+        if len(stamps) != len(blocks) or not stamps <= self.placed.keys():
+            raise Invalid("each block needs the stamp of a different placement of this upload")
+        if not all(0 < block.size <= BLOCK_BYTES for block in blocks):
+            raise Invalid(f"a block holds from 1 to {BLOCK_BYTES} bytes")
+        for stamp, size, checksum in blocks:
+            self.staged.words.extend(block_row(size, checksum, self.placed.pop(stamp), self.copies))
+
+    def reservations(self) -> Iterator[Copy]:
+        for copies in self.placed.values():
+            yield from copies
+        for block in range(self.staged.block_count):
+            yield from self.staged.copies_of(block)
+
+
+class Uploads:
+    """Each connection has at most one."""
+
+    def __init__(self, cluster: Cluster, membership: Membership, trash: Trash) -> None:
+        self._cluster = cluster
+        self._membership = membership
+        self._trash = trash
+        self._open: dict[Session, Upload] = {}
+        self._checked_s = 0.0
+
+    def of(self, session: Session) -> Upload:
+        if session not in self._open:
+            raise Stale("the upload has ended, by its lease running out or by a format; start it again")
+        return self._open[session]
+
+    def _of_user(self, name: str) -> list[Upload]:
+        return [upload for upload in self._open.values() if upload.owner == name]
+
+    def begin(self, session: Session, copies: int, overwrite: bool, blocks: int) -> None:
+        cluster, name = self._cluster, session.user.name
+        if session in self._open:
+            raise Invalid("this connection already has an upload; commit or abort it first")
+        if len(self._of_user(name)) >= (limit := cluster.settings.max_uploads):
+            raise LimitExceeded(f"{name} already has {counted(limit, 'upload')} open, which is MAX_UPLOADS")
+        placer = self._placer(copies, ())
+        if not placer.room(copies, blocks, cluster.state.trash.slots):
+            raise self._no_room(placer, copies, blocks)
+        self._check_reserved(name, blocks * copies)
+        self._open[session] = Upload(name, copies, overwrite)
+
+    def _check_reserved(self, name: str, more: int) -> int:
+        """Return how many more slots the user may reserve."""
+        limit = self._cluster.settings.max_reserved_slots
+        left = limit - sum(upload.slots for upload in self._of_user(name))
+        if more > left:
+            raise LimitExceeded(
+                f"the uploads of {name} would reserve over {limit:,} slots (MAX_RESERVED_SLOTS)"
+            )
+        return left
+
+    def _placer(self, copies: int, avoid: Sequence[str]) -> Placer:
+        placer = Placer(self._cluster, set(avoid))
+        if len(placer.nodes) < copies:
+            self._await_nodes()
+            raise NotEnoughNodes(
+                f"keeping {counted(copies, 'copy')} needs {counted(copies, 'live DataNode')}, and the "
+                f"system has {len(placer.nodes)}; run `nodes` to see which are down"
+            )
+        return placer
+
+    def _await_nodes(self) -> None:
+        if self._membership.expects_nodes():
+            raise Busy("DataNodes are still joining; try again in a moment")
+
+    def _no_room(self, placer: Placer, copies: int, blocks: int) -> NoSpace:
+        self._await_nodes()
+        free = sum(node.free for node in placer.nodes)
+        return NoSpace(
+            f"no space left: {counted(blocks, 'more block')} with {counted(copies, 'copy')} each will not "
+            f"fit in the {counted(free, 'free slot')} ({show_size(free * BLOCK_BYTES)}) of the live nodes; "
+            "remove files or add a node"
+        )
+
+    def release(self, upload: Upload, stamps: Sequence[int]) -> None:
+        for stamp in stamps:
+            self._cluster.unreserve(upload.placed.pop(stamp, ()))
+
+    def allocate(self, session: Session, blocks: int, avoid: Sequence[str]) -> Steps[Placements]:
+        """Trash is given up only for the first block: the rest are asked for ahead of need."""
+        cluster, upload = self._cluster, self.of(session)
+        copies = upload.copies
+        while blocks and not (placer := self._placer(copies, avoid)).choose(copies):
+            self._await_nodes()
+            if not (yield from self._trash.make_room()) and not self._placer(copies, avoid).choose(copies):
+                raise self._no_room(placer, copies, 1)
+            self.of(session)
+        if blocks and len(upload.placed) >= UNSTAGED_MAX:
+            raise LimitExceeded(f"an upload may have {UNSTAGED_MAX} placements that are not staged")
+        allowed = self._check_reserved(upload.owner, copies if blocks else 0) // copies
+        contacts, stamps, slots = Contacts(cluster), [], []
+        for _ in range(min(blocks, PAGE_ROWS, allowed)):
+            if not (nodes := sorted(placer.choose(copies), key=lambda node: node.number)):
+                break
+            nodes = nodes[upload.turn % copies :] + nodes[: upload.turn % copies]  # Each leads in turn.
+            upload.turn += 1
+            placed = [(node.number, node.reserve()) for node in nodes]
+            stamps.append(stamp := cluster.new_stamp())
+            upload.placed[stamp] = placed
+            for node, (_, slot), onward in zip(nodes, placed, [*nodes[1:], None], strict=True):
+                grant = contacts.write_grant(node, slot, stamp, onward)
+                slots.append(SlotGrant(contacts.position(node), slot, grant))
+        times_ms = int(cluster.settings.grant_lifetime * 1000), int(cluster.settings.upload_lease * 1000)
+        return Placements(copies, stamps, slots, contacts.nodes, *times_ms)
+
+    def end(self, session: Session) -> Steps[None]:
+        """Give back whatever the upload still has."""
+        if upload := self._open.pop(session, None):
+            for number, copies in enumerate(slices(upload.reservations())):
+                if number:
+                    yield None
+                self._cluster.unreserve(copies)
+
+    def tick(self) -> None:
+        now_s = self._cluster.ledger.now_s
+        if now_s - self._checked_s < 0.1:
+            return
+        self._checked_s = now_s
+        for session in list(self._open):
+            if not session.busy and now_s - session.heard_s > self._cluster.settings.upload_lease:
+                log.warning("the upload from %s lost its lease", session.peer)
+                self._cluster.tasks.start(self.end(session))
