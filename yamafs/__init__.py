@@ -1,0 +1,75 @@
+"""yamafs: a distributed file system for data that is written once and read many times.
+
+The names in `__all__` are the public interface. Everything else is internal.
+"""
+
+from protocol.errors import (
+    BadVersion,
+    Busy,
+    Corrupt,
+    Denied,
+    Error,
+    Exists,
+    InUse,
+    Invalid,
+    IsADirectory,
+    LimitExceeded,
+    NoSpace,
+    NotADirectory,
+    NotEmpty,
+    NotEnoughNodes,
+    NotFound,
+    NotReady,
+    ProtocolError,
+    Stale,
+    Unavailable,
+    Unreachable,
+)
+from protocol.limits import BLOCK_BYTES
+from protocol.messages.admin import NodeStatus, Problem, Status
+from protocol.messages.names import Entry, TrashEntry, Usage
+from yamafs.client.admin import CheckReport
+from yamafs.client.api import Client, connect
+from yamafs.client.download import Block, BlockCopy
+from yamafs.client.files import FileReader, FileWriter
+from yamafs.client.transfers import Transferred
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BLOCK_BYTES",
+    "BadVersion",
+    "Block",
+    "BlockCopy",
+    "Busy",
+    "CheckReport",
+    "Client",
+    "Corrupt",
+    "Denied",
+    "Entry",
+    "Error",
+    "Exists",
+    "FileReader",
+    "FileWriter",
+    "InUse",
+    "Invalid",
+    "IsADirectory",
+    "LimitExceeded",
+    "NoSpace",
+    "NodeStatus",
+    "NotADirectory",
+    "NotEmpty",
+    "NotEnoughNodes",
+    "NotFound",
+    "NotReady",
+    "Problem",
+    "ProtocolError",
+    "Stale",
+    "Status",
+    "Transferred",
+    "TrashEntry",
+    "Unavailable",
+    "Unreachable",
+    "Usage",
+    "connect",
+]

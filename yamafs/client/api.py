@@ -1,0 +1,261 @@
+"""`connect`, and the `Client` that it returns."""
+
+import io
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from typing import IO, Any, Literal, Self, overload
+
+from protocol import paths
+from protocol.errors import Invalid, NotADirectory, NotFound
+from protocol.frames import Buffer
+from protocol.messages import names
+from protocol.messages.names import Entry, TrashEntry, Usage
+from protocol.messages.transfer import StoreFile
+from protocol.settings import Settings, load_settings
+from yamafs.client import listing, relay
+from yamafs.client.admin import AdminCalls, check_copies
+from yamafs.client.copy_in import PutOptions, put_paths, put_stream
+from yamafs.client.copy_out import get_paths
+from yamafs.client.download import Block, Download, list_blocks
+from yamafs.client.files import FileReader, FileWriter, TextWriter
+from yamafs.client.transfers import LocalPath, Progress, Transferred
+from yamafs.client.transport import Transport
+from yamafs.client.upload import FileSink, Notify, Upload
+
+
+def connect(
+    address: str | None = None, *, token: str | None = None, home: LocalPath | None = None
+) -> "Client":
+    """Connect to the daemon at `HOST:PORT`; by default, the one that the settings or the home folder name."""
+    flags = {"filesystem": address, "token": token, "home": None if home is None else os.fspath(home)}
+    client = Client(load_settings(flags, home_file=True))
+    with client._transport.daemon():
+        return client
+
+
+class Client(AdminCalls):
+    """A connection to one yamafs. Safe to share between threads. Paths start at the root."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._transport = Transport(settings)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._transport.close()
+
+    # Names
+
+    def stat(self, path: str) -> Entry:
+        return listing.stat(self._transport, paths.normalize(path))
+
+    def _lookup(self, path: str) -> Entry | None:
+        try:
+            return self.stat(path)
+        except (NotFound, NotADirectory):
+            return None
+
+    def exists(self, path: str) -> bool:
+        return self._lookup(path) is not None
+
+    def isdir(self, path: str) -> bool:
+        entry = self._lookup(path)
+        return entry is not None and entry.is_directory
+
+    def scandir(self, path: str = "/") -> Iterator[Entry]:
+        """A directory's entries, in name order."""
+        return listing.scan(self._transport, paths.normalize(path))
+
+    def listdir(self, path: str = "/") -> list[str]:
+        return [entry.name for entry in self.scandir(path)]
+
+    def walk(self, path: str = "/") -> Iterator[tuple[str, Entry]]:
+        """Everything below a directory with its path, each directory before its contents."""
+        return listing.walk(self._transport, paths.normalize(path))
+
+    def usage(self, path: str = "/") -> Usage:
+        return self._transport.call(names.MeasureUsage(paths.normalize(path)))
+
+    def mkdir(self, path: str, *, parents: bool = False, exist_ok: bool = False) -> None:
+        self._transport.call(names.MakeDirectories([paths.normalize(path)], parents, exist_ok))
+
+    def rename(self, path: str, new_path: str, *, overwrite: bool = False) -> None:
+        """Give a file or a directory a new path, atomically."""
+        self._transport.call(names.Move(paths.normalize(path), paths.normalize(new_path), overwrite))
+
+    def remove(self, path: str, *, recursive: bool = False, purge: bool = False) -> int:
+        """Remove a file, or with `recursive` a tree. Returns the seconds that the trash keeps it, or 0."""
+        return self._transport.call(names.Remove(paths.normalize(path), False, recursive, purge)).kept_s
+
+    def rmdir(self, path: str) -> None:
+        """Remove an empty directory."""
+        self._transport.call(names.Remove(paths.normalize(path), directory=True))
+
+    def list_trash(self) -> Iterator[TrashEntry]:
+        """What can be restored, oldest first."""
+        request = names.ListTrash()
+        while True:
+            page = self._transport.call(request)
+            yield from page.entries
+            if not page.resume:
+                return
+            request.after = page.resume
+
+    def restore(self, path: str, new_path: str | None = None, *, id: int = 0) -> None:
+        """Bring back what was last removed from `path`, or the trash entry `id`."""
+        target = paths.normalize(new_path) if new_path else ""
+        self._transport.call(names.RestoreTrash(paths.normalize(path), target, id))
+
+    def empty_trash(self) -> int:
+        """Free everything in the trash, and return the number of files."""
+        return self._transport.call(names.EmptyTrash()).count
+
+    # Contents
+
+    def put(
+        self,
+        source: LocalPath | IO[bytes] | Sequence[LocalPath],
+        path: str,
+        *,
+        overwrite: bool = False,
+        recursive: bool = False,
+        type: str | None = None,
+        copies: int | None = None,
+        progress: Progress | None = None,
+        notify: Notify | None = None,
+    ) -> Transferred:
+        """Copy in a local file, a binary stream, or with `recursive` a tree, as `path`.
+
+        A list of sources goes into the directory `path`, as does any source if `path` ends in `/`.
+        `type` is "text" or "binary"; by default it is detected.
+        """
+        options = PutOptions(overwrite, recursive, type, check_copies(copies), progress, notify)
+        target = paths.normalize(path)
+        if isinstance(source, bytes | bytearray | memoryview):
+            raise Invalid("put takes a path or a stream; use write_bytes for bytes")
+        if isinstance(source, str | os.PathLike):
+            if not path.endswith("/"):
+                return put_paths(self._transport, [(os.fspath(source), target)], options)
+            source = [source]
+        if not isinstance(source, Sequence):
+            return put_stream(self._transport, source, target, options)
+        pairs = [
+            (local, paths.normalize(paths.join(target, _name_of(local))))
+            for local in [os.fspath(one) for one in source]
+        ]
+        return put_paths(self._transport, pairs, options)
+
+    def get(
+        self,
+        path: str | Sequence[str],
+        local: LocalPath,
+        *,
+        overwrite: bool = False,
+        recursive: bool = False,
+        progress: Progress | None = None,
+    ) -> Transferred:
+        """Copy out a file, or with `recursive` a tree, as `local`.
+
+        A list of paths goes into the directory `local`, as does any path if `local` ends in `/`.
+        """
+        local = os.fspath(local)
+        if not local or "\0" in local:
+            raise Invalid("the local path is empty, or holds NUL")
+        if isinstance(path, str) and not local.endswith("/"):
+            pairs = [(paths.normalize(path), local)]
+        else:
+            remote = map(paths.normalize, [path] if isinstance(path, str) else path)
+            pairs = [(one, os.path.join(local, paths.basename(one))) for one in remote]
+        return get_paths(self._transport, pairs, overwrite=overwrite, recursive=recursive, progress=progress)
+
+    def stream(self, path: str) -> Iterator[Buffer]:
+        """A file's blocks in order, read ahead and verified."""
+        with closing(Download(self._transport, [paths.normalize(path)]).read()) as pieces:
+            for _, data in pieces:
+                yield data
+
+    def read_bytes(self, path: str) -> bytes:
+        return b"".join(self.stream(path))
+
+    def write_bytes(
+        self,
+        path: str,
+        data: Buffer,
+        *,
+        overwrite: bool = False,
+        type: str | None = None,
+        copies: int | None = None,
+    ) -> None:
+        options = PutOptions(overwrite, False, type, check_copies(copies))
+        put_stream(self._transport, io.BytesIO(data), paths.normalize(path), options, memoryview(data).nbytes)
+
+    @overload
+    def open(self, path: str, mode: Literal["rb"] = "rb") -> FileReader: ...
+
+    @overload
+    def open(
+        self, path: str, mode: Literal["wb", "xb"], *, type: str | None = None, copies: int | None = None
+    ) -> FileWriter: ...
+
+    @overload
+    def open(self, path: str, mode: str, **options: Any) -> Any: ...
+
+    def open(
+        self,
+        path: str,
+        mode: str = "rb",
+        *,
+        type: str | None = None,
+        copies: int | None = None,
+        encoding: str = "utf-8",
+        errors: str | None = None,
+        newline: str | None = None,
+        **unknown: Any,
+    ) -> Any:
+        """A file object. "w" replaces and "x" refuses an existing file; both commit on a clean close."""
+        if unknown:
+            raise TypeError(f"open() got an unexpected keyword argument {next(iter(unknown))!r}")
+        if mode not in [way + form for way in "rwx" for form in ("", "t", "b")]:
+            raise Invalid(f"the mode '{mode}' is not supported: files are read (r) or written whole (w, x)")
+        path = paths.normalize(path)
+        if mode[0] == "r":
+            reader = FileReader(Download(self._transport, [path]), path)
+            return reader if mode == "rb" else io.TextIOWrapper(reader, encoding, errors, newline)
+        upload = Upload(self._transport, [path], overwrite=mode[0] == "w", copies=check_copies(copies))
+        try:
+            writer = FileWriter(upload, FileSink(upload, path, type, path, None), path)
+            return writer if "b" in mode else TextWriter(writer, encoding, errors, newline)
+        except BaseException:
+            upload.abort()
+            raise
+
+    def blocks(self, path: str) -> list[Block]:
+        """The offset, size and copies of each block."""
+        return self.info(path)[1]
+
+    def info(self, path: str) -> tuple[Entry, list[Block]]:
+        """`stat` and `blocks`, of one and the same version."""
+        return list_blocks(self._transport, paths.normalize(path))
+
+    def store_via_daemon(
+        self, source: IO[bytes], path: str, *, overwrite: bool = False, type: str | None = None
+    ) -> Entry:
+        """Like `put`, for a program that cannot reach the DataNodes."""
+        return relay.store_file(
+            self._transport, source, StoreFile(paths.normalize(path), type or "", overwrite)
+        )
+
+    def read_via_daemon(self, path: str) -> Iterator[bytes]:
+        """Like `stream`, for a program that cannot reach the DataNodes."""
+        return relay.read_file(self._transport, paths.normalize(path))
+
+
+def _name_of(local: str) -> str:
+    """As with `cp`, a folder given as `.` or `..` stands for its contents."""
+    name = os.path.basename(local.rstrip("/"))
+    return "." if name == ".." else name

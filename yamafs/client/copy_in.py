@@ -1,0 +1,189 @@
+"""Copy local files and trees in. Everything is checked first, so that bad input changes nothing."""
+
+import io
+import logging
+import os
+import stat
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import IO, NamedTuple
+
+from protocol import paths
+from protocol.errors import Denied, Exists, Invalid, IsADirectory, NotADirectory, from_os
+from protocol.limits import MIB, PAGE_BYTES, PAGE_ROWS
+from protocol.messages.names import Entry, MakeDirectories
+from protocol.messages.transfer import BeginUpload
+from yamafs.client import listing
+from yamafs.client.transfers import Meter, Progress, Transferred
+from yamafs.client.transport import Transport, path_pages
+from yamafs.client.upload import FileSink, Notify, Upload, blocks_for
+
+log = logging.getLogger("yamafs")
+
+BATCH_BYTES = 256 * MIB
+
+
+@dataclass(frozen=True)
+class PutOptions:
+    overwrite: bool = False
+    recursive: bool = False
+    type: str | None = None
+    copies: int | None = None
+    progress: Progress | None = None
+    notify: Notify | None = None
+
+
+class _Item(NamedTuple):
+    local: str
+    path: str
+    size: int | None  # None for a directory.
+
+
+def put_stream(
+    transport: Transport, source: IO[bytes], path: str, options: PutOptions, size: int | None = None
+) -> Transferred:
+    if isinstance(source, io.TextIOBase):
+        raise Invalid("the source is open in text mode; open it with 'rb'")
+    meter, name = Meter(options.progress, size), getattr(source, "name", None)
+    label = name if isinstance(name, str) else "the input"
+    blocks = blocks_for(size or 0)
+    with Upload(
+        transport, [path], overwrite=options.overwrite, copies=options.copies, blocks=blocks
+    ) as upload:
+        sink = FileSink(upload, path, options.type, label, options.notify)
+        sink.read_from(source, meter.advance)
+        sink.finish()
+        upload.commit()
+    meter.done.files = 1
+    return meter.done
+
+
+def put_paths(transport: Transport, pairs: Sequence[tuple[str, str]], options: PutOptions) -> Transferred:
+    """Copy each local path to its remote path. Small files travel, and are published, in batches."""
+    meter = Meter(options.progress, _survey(transport, pairs, options))
+    directories: list[str] = []
+    batch: list[_Item] = []
+    batch_bytes = name_bytes = 0
+    for local, path in pairs:
+        for item in _items(local, path, options, lambda _text: None):
+            if item.size is None:
+                directories.append(item.path)
+                continue
+            batch.append(item)
+            batch_bytes, name_bytes = batch_bytes + item.size, name_bytes + 4 * len(item.path)
+            if len(batch) == PAGE_ROWS or batch_bytes >= BATCH_BYTES or name_bytes >= PAGE_BYTES:
+                _put_batch(transport, directories, batch, options, meter)
+                directories, batch, batch_bytes, name_bytes = [], [], 0, 0
+    _put_batch(transport, directories, batch, options, meter)
+    return meter.done
+
+
+def _put_batch(
+    transport: Transport, directories: list[str], files: list[_Item], options: PutOptions, meter: Meter
+) -> None:
+    for page in path_pages(directories):
+        transport.call(MakeDirectories(page, exist_ok=True))
+        meter.done.directories += len(page)
+    if not files:
+        return
+    names, blocks = [item.path for item in files], sum(blocks_for(item.size or 0) for item in files)
+    with Upload(
+        transport, names, overwrite=options.overwrite, copies=options.copies, blocks=blocks
+    ) as upload:
+        for item in files:
+            sink = FileSink(upload, item.path, options.type, item.local, options.notify)
+            try:
+                source = open(item.local, "rb", buffering=0)  # noqa: SIM115 - only this error is the file's
+            except OSError as error:
+                raise from_os(error, f"cannot read {item.local}") from None
+            with source:
+                sink.read_from(source, meter.advance)
+            sink.finish()
+        upload.commit()
+    meter.done.files += len(files)
+
+
+def _survey(transport: Transport, pairs: Sequence[tuple[str, str]], options: PutOptions) -> int:
+    """Find what would fail halfway, and return the size of it all."""
+    size = blocks = count = directories = 0
+    targets: set[str] = set()
+    for local, path in pairs:
+        if path in targets:
+            raise Exists(f"{path} would be copied from two sources")
+        targets.add(path)
+        # The remote directories on the way to the current item, with what they already hold.
+        trail: list[tuple[str, dict[str, Entry]]] = []
+        for item in _items(local, path, options, options.notify or log.warning):
+            count, directories = count + 1, directories + (item.size is None)
+            size, blocks = size + (item.size or 0), blocks + blocks_for(item.size or 0)
+            if item.size is not None and not os.access(item.local, os.R_OK):
+                raise Denied(f"cannot read {item.local}: Permission denied")
+            while trail and trail[-1][0] != paths.parent(item.path):
+                trail.pop()
+            if trail:
+                existing = trail[-1][1].get(paths.basename(item.path))
+            elif item.size is None or len(pairs) > 1:
+                existing = listing.lookup(transport, item.path)
+            else:
+                continue  # One file: opening its upload is the check.
+            _check_clash(item, existing, options)
+            if item.size is None:
+                held = listing.scan(transport, item.path) if existing else ()
+                trail.append((item.path, {entry.name: entry for entry in held}))
+    if count > 1 or directories:
+        transport.call(BeginUpload((), copies=options.copies or 0, blocks=blocks, check_only=True))
+    return size
+
+
+def _check_clash(item: _Item, existing: Entry | None, options: PutOptions) -> None:
+    if existing is None:
+        return
+    if item.size is None and not existing.is_directory:
+        raise NotADirectory(f"{item.path} is a file, and {item.local} is a directory")
+    if item.size is not None and existing.is_directory:
+        raise IsADirectory(f"{item.path} is a directory, and {item.local} is a file")
+    if item.size is not None and not options.overwrite:
+        raise Exists(f"{item.path} already exists; use -f to replace it")
+
+
+def _items(local: str, path: str, options: PutOptions, notify: Notify) -> Iterator[_Item]:
+    try:
+        status = os.stat(local)
+    except OSError as error:
+        raise from_os(error, f"cannot read {local}") from None
+    except ValueError:
+        raise Invalid(f"cannot read {local}: that is no path") from None
+    if not stat.S_ISDIR(status.st_mode):
+        yield _Item(local, path, status.st_size)  # A pipe or a device too, since it was asked for by name.
+    elif options.recursive:
+        yield from _tree(local, path, [status], notify)
+    else:
+        raise IsADirectory(f"{local} is a directory; use -r to copy it")
+
+
+def _tree(local: str, path: str, ancestors: list[os.stat_result], notify: Notify) -> Iterator[_Item]:
+    """Links are followed, since yamafs has none. What holds no data of its own is skipped, with a notice."""
+    paths.check_length(paths.basename(path), directory=True)
+    yield _Item(local, path, None)
+    try:
+        names = sorted(os.listdir(local))
+    except OSError as error:
+        raise from_os(error, f"cannot read {local}") from None
+    for name in names:
+        child, child_path = f"{local.rstrip('/')}/{name}", paths.join(path, name)
+        paths.split(child_path)
+        try:
+            status = os.stat(child)
+        except OSError as error:
+            if isinstance(error, PermissionError) or not os.path.islink(child):
+                raise from_os(error, f"cannot read {child}") from None
+            notify(f"skipped {child}: the link leads nowhere")
+            continue
+        if stat.S_ISREG(status.st_mode):
+            yield _Item(child, child_path, status.st_size)
+        elif not stat.S_ISDIR(status.st_mode):
+            notify(f"skipped {child}: it is a pipe, a socket or a device")
+        elif any(os.path.samestat(status, ancestor) for ancestor in ancestors):
+            notify(f"skipped {child}: the link leads back to a folder that holds it")
+        else:
+            yield from _tree(child, child_path, [*ancestors, status], notify)

@@ -1,0 +1,193 @@
+"""Read files: a paged block map from the daemon, then parallel, verified reads from the nodes."""
+
+import random
+import time
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from itertools import islice
+from typing import NamedTuple
+
+from protocol.errors import Error, Unavailable
+from protocol.frames import Buffer
+from protocol.limits import PAGE_ROWS
+from protocol.messages.names import Entry
+from protocol.messages.transfer import GOOD, BlockMap, Locate
+from protocol.reading import Location, Wanted, batches, read_blocks
+from yamafs.client.transport import Transport, path_pages
+
+READERS = 4
+WINDOW_BATCHES = 12
+RETRY_PAUSES_S = (0.0, 0.2)
+
+
+class BlockCopy(NamedTuple):
+    """Where one copy is. `state` is "good", "down", "corrupt" or "missing"."""
+
+    node: str
+    slot: int
+    state: str
+    host: str
+    port: int
+    worker_port: int
+    rack: str
+
+
+class Block(NamedTuple):
+    """A run of a file's bytes, with its xxh3 checksum."""
+
+    offset: int
+    size: int
+    checksum: int
+    copies: tuple[BlockCopy, ...]
+
+
+def list_blocks(transport: Transport, path: str) -> tuple[Entry, list[Block]]:
+    blocks: list[Block] = []
+    offset = version = 0
+    while True:
+        page = transport.call(Locate([path], offset, version, for_reading=False))
+        entry, slots = page.files[0], iter(page.slots)
+        for size, checksum, count in page.blocks:
+            copies = []
+            for copy in islice(slots, count):
+                node = page.nodes[copy.node]
+                where = (*transport.nodes.address(node), node.worker_port, node.rack)
+                copies.append(BlockCopy(node.name, copy.slot, copy.state, *where))
+            blocks.append(Block(offset, size, checksum, tuple(copies)))
+            offset += size
+        version = entry.version
+        if offset >= entry.size:
+            return entry, blocks
+
+
+def wanted_blocks(transport: Transport, page: BlockMap) -> list[Wanted]:
+    """A map's blocks. Good copies come first, and among them the one whose node has been asked for least."""
+    asked, slots, wanted = transport.bytes_asked.copy(), iter(page.slots), []
+    names = [node.name for node in page.nodes]
+    for size, checksum, count in page.blocks:
+        copies = [copy for copy in islice(slots, count) if copy.grant]
+        copies.sort(key=lambda copy: (copy.state != GOOD, asked[names[copy.node]], random.random()))
+        if copies:
+            asked[names[copies[0].node]] += size
+        wanted.append(Wanted(size, checksum, [Location(page.nodes[c.node], c.slot, c.grant) for c in copies]))
+    transport.bytes_asked = asked
+    return wanted
+
+
+class Piece(NamedTuple):
+    """One block of file number `file`. An empty file has one piece, with no block."""
+
+    file: int
+    offset: int
+    entry: Entry
+    number: int
+    block: Wanted | None
+
+    @property
+    def size(self) -> int:
+        return self.block.size if self.block else 0
+
+    @property
+    def is_last(self) -> bool:
+        return self.offset + self.size >= self.entry.size
+
+
+class Download:
+    """The files at these paths, each in the one version that is first seen of it."""
+
+    def __init__(self, transport: Transport, paths: Sequence[str]) -> None:
+        self._transport = transport
+        self._paths = paths
+        self._page: list[Piece] = []
+        self._begun: dict[int, int] = {}  # The version of each file that is read in part.
+
+    def open(self) -> Entry:
+        """Look up the first file now, and hold to its version."""
+        entry = self._load(0, 0)[0].entry
+        self._begun[0] = entry.version
+        return entry
+
+    def _load(self, file: int, offset: int, version: int = 0) -> list[Piece]:
+        paths = next(path_pages(self._paths[file : file + PAGE_ROWS]))
+        page = self._transport.call(Locate(paths, offset, version or self._begun.get(file, 0)))
+        blocks, pieces = iter(wanted_blocks(self._transport, page)), []
+        for position, (entry, span) in enumerate(zip(page.files, page.spans, strict=True), file):
+            offset = span.offset
+            if not span.blocks:
+                pieces.append(Piece(position, offset, entry, span.first_block, None))
+            for number, block in enumerate(islice(blocks, span.blocks), span.first_block):
+                pieces.append(Piece(position, offset, entry, number, block))
+                offset += block.size
+        self._page = pieces
+        return pieces
+
+    def _pieces(self, file: int, offset: int) -> Iterator[Piece]:
+        version = 0
+        while file < len(self._paths):
+            start = bisect_right(self._page, (file, offset), key=lambda piece: piece[:2]) - 1
+            known = self._page[start] if start >= 0 else None
+            if known and known.file == file and offset < known.offset + max(known.size, 1):
+                pieces = self._page[start:]
+            else:
+                pieces = self._load(file, offset, version)
+            yield from pieces
+            last = pieces[-1]
+            ahead = (last.file, last.offset + last.size, last.entry.version)
+            file, offset, version = (last.file + 1, 0, 0) if last.is_last else ahead
+
+    def read(self, offset: int = 0, *, eager: bool = True) -> Generator[tuple[Piece, Buffer], None, None]:
+        """Every block in order, from the one that holds `offset`.
+
+        Unless `eager`, reading ahead starts only once the caller turns out to read on. A block that
+        fails is looked up again, since its copies may have moved or its grants expired.
+        """
+        file, pauses = 0, iter(RETRY_PAUSES_S)
+        while True:
+            with closing(self._fetch(self._pieces(file, offset), eager)) as fetched:
+                for piece, data in fetched:
+                    if isinstance(data, Error):
+                        break
+                    if piece.offset == 0 and not piece.is_last:
+                        self._begun[piece.file] = piece.entry.version
+                    pauses = iter(RETRY_PAUSES_S)
+                    yield piece, data
+                else:
+                    return
+            if (pause_s := next(pauses, None)) is None:
+                path = self._paths[piece.file]
+                raise Unavailable(
+                    f"{path}: block {piece.number} cannot be read: {data}; `info` shows its copies"
+                )
+            time.sleep(pause_s)
+            file, offset, self._page = piece.file, piece.offset, []
+
+    def _fetch(
+        self, pieces: Iterator[Piece], eager: bool
+    ) -> Generator[tuple[Piece, Buffer | Error], None, None]:
+        def fetch(batch: list[Piece]) -> list[tuple[Piece, Buffer | Error]]:
+            contents = iter(
+                read_blocks(self._transport.nodes, [piece.block for piece in batch if piece.block])
+            )
+            return [(piece, next(contents) if piece.block else b"") for piece in batch]
+
+        upcoming = batches(pieces, lambda piece: piece.size)
+        # Small files and single reads are over before a thread would have started.
+        for batch in islice(upcoming, 1 if eager else 2):
+            yield from fetch(batch)
+        window, flying = WINDOW_BATCHES if eager else 2, deque[Future[list[tuple[Piece, Buffer | Error]]]]()
+        readers = None
+        try:
+            while True:
+                for batch in islice(upcoming, window - len(flying)):
+                    readers = readers or ThreadPoolExecutor(READERS, "yamafs-read")
+                    flying.append(readers.submit(fetch, batch))
+                if not flying:
+                    return
+                yield from flying.popleft().result()
+                window = min(window + 1, WINDOW_BATCHES)
+        finally:
+            if readers:
+                readers.shutdown(wait=False, cancel_futures=True)

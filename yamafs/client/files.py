@@ -1,0 +1,192 @@
+"""File objects: a seekable reader, and a writer that commits only on a clean close."""
+
+import io
+import os
+from collections.abc import Generator
+from types import TracebackType
+from typing import TYPE_CHECKING
+
+from protocol.errors import Invalid
+from protocol.frames import Buffer
+from yamafs.client.download import Download, Piece
+from yamafs.client.upload import FileSink, Upload
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer, WriteableBuffer
+
+
+class FileReader(io.BufferedIOBase):
+    """One version of a file. `entry` describes it."""
+
+    mode = "rb"
+    _stream: Generator[tuple[Piece, Buffer], None, None] | None = None
+
+    def __init__(self, download: Download, path: str) -> None:
+        self.name = path
+        self.entry = download.open()
+        self._download = download
+        self._position = 0
+        self._block = b""
+        self._block_start = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def _check_open(self) -> None:
+        if self.closed:
+            raise ValueError("I/O operation on closed file")
+
+    def tell(self) -> int:
+        self._check_open()
+        return self._position
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self.tell(), os.SEEK_END: self.entry.size}
+        if whence not in origins or origins[whence] + offset < 0:
+            raise Invalid(f"cannot seek to {offset} from origin {whence}")
+        self._position = origins[whence] + offset
+        return self._position
+
+    def _locate(self) -> int:
+        """Bring the position's block into memory, and return the position in it."""
+        self._check_open()
+        if self._position >= self.entry.size:
+            return len(self._block)
+        block_end = self._block_start + len(self._block)
+        if not self._block_start <= self._position < block_end:
+            stream, self._stream = self._stream, None  # One that raises is not used again.
+            if stream is None or self._position != block_end:
+                if stream:
+                    stream.close()
+                stream = self._download.read(self._position, eager=False)
+            piece, data = next(stream)
+            self._stream, self._block, self._block_start = stream, bytes(data), piece.offset
+        return self._position - self._block_start
+
+    def peek(self, size: int = 0, /) -> bytes:
+        start = self._locate()
+        return self._block[start : start + max(size, io.DEFAULT_BUFFER_SIZE)]
+
+    def read1(self, size: int | None = -1, /) -> bytes:
+        start = self._locate()
+        data = self._block[start:] if size is None or size < 0 else self._block[start : start + size]
+        self._position += len(data)
+        return data
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        return self._gather(size, line=False)
+
+    def readline(self, size: int | None = -1, /) -> bytes:
+        return self._gather(size, line=True)
+
+    def _gather(self, size: int | None, *, line: bool) -> bytes:
+        origin = self.tell()
+        end = self.entry.size if size is None or size < 0 else min(self.entry.size, origin + size)
+        parts = []
+        try:
+            while self._position < end:
+                start = self._locate()
+                if line and (newline := self._block.find(b"\n", start)) >= 0:
+                    end = min(end, self._block_start + newline + 1)
+                parts.append(self.read1(end - self._position))
+        except BaseException:
+            self._position = origin  # So that trying again skips nothing.
+            raise
+        return b"".join(parts)
+
+    def readinto(self, buffer: "WriteableBuffer", /) -> int:
+        view = memoryview(buffer).cast("B")
+        data = self.read(len(view))
+        view[: len(data)] = data
+        return len(data)
+
+    def close(self) -> None:
+        if self._stream:
+            self._stream.close()
+        self._stream, self._block = None, b""
+        super().close()
+
+
+class FileWriter(io.BufferedIOBase):
+    """The file appears at `close`. An exception in a `with` block, or dropping the object, discards it."""
+
+    mode = "wb"
+
+    def __init__(self, upload: Upload, sink: FileSink, path: str) -> None:
+        self.name = path
+        self._upload = upload
+        self._sink = sink
+        self._failure: BaseException | None = None
+
+    def writable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._sink.size
+
+    def write(self, data: "ReadableBuffer", /) -> int:
+        if self.closed:
+            raise ValueError("I/O operation on closed file")
+        if self._failure:
+            raise self._failure
+        view = memoryview(data)
+        flat = data if isinstance(data, bytes) else view.cast("B") if view.c_contiguous else view.tobytes()
+        try:
+            self._sink.write(flat)
+        except BaseException as error:
+            # Part of the data may be missing now, so a later `close` must not publish the rest.
+            self._failure = error
+            self._upload.abort()
+            raise
+        return view.nbytes
+
+    def close(self) -> None:
+        """Commit. When this returns, the file is on every one of its disks."""
+        if self.closed:
+            return
+        try:
+            if self._failure:
+                raise self._failure
+            self._sink.finish()
+            self._upload.commit()
+        finally:
+            self.abort()
+
+    def abort(self) -> None:
+        """Close, and publish nothing."""
+        self._upload.abort()
+        super().close()
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if kind is None:
+            self.close()
+        else:
+            self.abort()
+
+    def __del__(self) -> None:
+        self._upload.drop()
+        super().close()
+
+
+class TextWriter(io.TextIOWrapper):
+    """A text layer that keeps `FileWriter`'s promise. The standard one would commit on any exit."""
+
+    def __init__(self, writer: FileWriter, encoding: str, errors: str | None, newline: str | None) -> None:
+        self._writer = writer
+        super().__init__(writer, encoding, errors, newline)
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if kind is None:
+            self.close()
+        else:
+            self._writer.abort()
+
+    def __del__(self) -> None:
+        self._writer.__del__()

@@ -1,0 +1,113 @@
+"""Make a wave of blocks durable on their nodes: send each once, down its chain, then have all confirm."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from protocol.connection import Connection
+from protocol.errors import Error
+from protocol.frames import Buffer, Request
+from protocol.messages.session import Done
+from protocol.messages.slots import ConfirmSlots, WriteSlots
+from protocol.messages.transfer import NodeContact, SlotGrant, StoredBlock
+from protocol.pool import NodePool
+from protocol.reading import batches
+
+
+class Placement(NamedTuple):
+    stamp: int
+    chain: tuple[NodeContact, ...]
+    slots: Sequence[SlotGrant]
+
+
+@dataclass(slots=True, eq=False)
+class OutgoingBlock:
+    data: Buffer
+    checksum: int
+    placement: Placement
+    failure: Error | None = None
+
+    @property
+    def stored(self) -> StoredBlock:
+        return StoredBlock(self.placement.stamp, len(self.data), self.checksum)
+
+
+class _Errand(NamedTuple):
+    node: NodeContact
+    request: Request[Done]
+    payload: list[Buffer]
+    blocks: list[OutgoingBlock]
+
+
+def send_wave(nodes: NodePool, blocks: list[OutgoingBlock], cancelled: Callable[[], bool]) -> None:
+    """Afterwards each block either has all its copies on disk, or has a `failure`."""
+    _run(nodes, _writes(blocks), cancelled)
+    _run(nodes, _confirmations([block for block in blocks if not block.failure]), cancelled)
+
+
+def _writes(blocks: list[OutgoingBlock]) -> list[_Errand]:
+    by_chain: dict[tuple[NodeContact, ...], list[OutgoingBlock]] = defaultdict(list)
+    for block in blocks:
+        by_chain[block.placement.chain].append(block)
+    errands = []
+    for chain, chained in by_chain.items():
+        for batch in batches(chained, lambda block: len(block.data)):
+            copies = [block.placement.slots[hop] for hop in range(len(chain)) for block in batch]
+            slots, grants = [copy.slot for copy in copies], [copy.grant for copy in copies]
+            request = WriteSlots([block.stored for block in batch], slots, grants, chain[1:])
+            errands.append(_Errand(chain[0], request, [block.data for block in batch], batch))
+    # In the order of placement, the nodes take turns and all are kept busy.
+    return sorted(errands, key=lambda errand: errand.blocks[0].placement.stamp)
+
+
+def _confirmations(blocks: list[OutgoingBlock]) -> list[_Errand]:
+    contacts: dict[str, NodeContact] = {}
+    by_node: dict[str, list[tuple[int, OutgoingBlock]]] = defaultdict(list)
+    for block in blocks:
+        for node, copy in zip(block.placement.chain, block.placement.slots, strict=True):
+            contacts[node.name] = node
+            by_node[node.name].append((copy.slot, block))
+    errands = []
+    for name, copies in by_node.items():
+        request = ConfirmSlots([slot for slot, _ in copies], [block.placement.stamp for _, block in copies])
+        errands.append(_Errand(contacts[name], request, [], [block for _, block in copies]))
+    return errands
+
+
+def _run(nodes: NodePool, errands: list[_Errand], cancelled: Callable[[], bool]) -> None:
+    """Send everything before waiting for anything."""
+    connections: dict[str, Connection] = {}
+    broken: dict[str, Error] = {}
+
+    def fail(errand: _Errand, error: Error) -> None:
+        name = errand.node.name
+        nodes.blame(error, name)
+        if name not in connections or connections[name].is_broken:
+            broken[name] = error
+        for block in errand.blocks:
+            block.failure = error
+
+    with ExitStack() as borrowed:
+        sent = []
+        for errand in errands:
+            name = errand.node.name
+            if cancelled():
+                raise Error("the upload was cancelled")
+            try:
+                if name in broken:
+                    raise broken[name]
+                if name not in connections:
+                    connections[name] = borrowed.enter_context(nodes.borrow(errand.node))
+                connections[name].ask(errand.request, errand.payload)
+                sent.append(errand)
+            except Error as error:
+                fail(errand, error)
+        for errand in sent:
+            try:
+                if errand.node.name in broken:
+                    raise broken[errand.node.name]
+                connections[errand.node.name].answer(errand.request)
+            except Error as error:
+                fail(errand, error)
