@@ -1,0 +1,3 @@
+from yamafs.cli import main
+
+raise SystemExit(main())

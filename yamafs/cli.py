@@ -1,0 +1,165 @@
+"""The `yamafs` program. It wires the parts together, and imports each only when it is needed."""
+
+import dataclasses
+import io
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import yamafs
+from protocol.program import DONE, UsageError, exit_status, say
+from protocol.settings import Settings, load_settings
+from yamafs.client.api import Client
+from yamafs.console.commands.session import overview
+from yamafs.console.context import Console, Mode
+from yamafs.console.registry import HELP, Option, parse_options, whole_number
+from yamafs.console.render import table
+from yamafs.console.runner import parse_command, run_command, run_script
+
+PROGRAM = "yamafs"
+
+COMMON = (
+    Option("home", "", "the folder for state, logs and credentials", "DIR"),
+    Option("config", "", "a KEY=VALUE settings file (default: HOME/yamafs.conf, if it exists)", "FILE"),
+    Option(
+        "filesystem", "", "for commands: the daemon's address (default: from the home folder)", "HOST:PORT"
+    ),
+)
+DAEMON = (
+    Option("listen", "", "where the daemon listens (default: 127.0.0.1:5040)", "HOST:PORT"),
+    Option("local", "", "also start N DataNodes, and format a new system", "N"),
+    Option("size", "", "the size of each new local DataNode (default: 64G, sparse)", "SIZE"),
+    Option("no-console", "", "run until SIGTERM, with no console"),
+    Option("clean", "", "set the earlier state aside and start unformatted"),
+    Option("restore", "", "start from a backup, or from a state that was set aside", "BACKUP"),
+    Option("salvage", "", "start although the journal is damaged, keeping what comes before the damage"),
+)
+VERSION = Option("version", "", "show the version")
+
+USAGE = """\
+usage: yamafs [OPTIONS]                  run the daemon, with its console
+       yamafs [OPTIONS] console          the console, against a running daemon
+       yamafs [OPTIONS] COMMAND [ARGS]   one console command, against a running daemon
+To try it on one machine: yamafs --local 3
+"""
+
+
+class _Stopped(BaseException):
+    """SIGTERM, or the terminal went away."""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN:  # As it is under nohup.
+            signal.signal(number, _stop)
+    try:
+        return exit_status(PROGRAM, lambda: _run(sys.argv[1:] if argv is None else argv))
+    except _Stopped:
+        return 128 + signal.SIGTERM
+
+
+def _stop(number: int, _frame: object) -> None:
+    signal.signal(number, signal.SIG_IGN)  # A second one must not cut the tidying short.
+    raise _Stopped
+
+
+def _run(argv: Sequence[str]) -> int:
+    known = [*DAEMON, *COMMON, HELP, VERSION]
+    try:
+        options, words = parse_options(argv, known, anywhere=False)
+    except UsageError as error:
+        raise UsageError(f"{error}; see `yamafs --help`") from None
+    if "help" in options:
+        rows = [[f"  --{option.name} {option.value}", option.help] for option in known]
+        print("\n".join([USAGE, *table(rows), "", *overview()]))
+        return DONE
+    if "version" in options:
+        print(f"{PROGRAM} {yamafs.__version__}")
+        return DONE
+    if not words:
+        return _run_daemon(options)
+    for option in DAEMON:
+        if option.name.replace("-", "_") in options:
+            raise UsageError(f"--{option.name} is for starting the daemon, and does not go with '{words[0]}'")
+    if words[0] == "console":
+        more, extra = parse_options(words[1:], COMMON)
+        if extra:
+            raise UsageError(f"'{extra[0]}' is one argument too many; usage: yamafs console")
+        settings = _settings(options | more)
+        with Client(settings) as fs:
+            return _run_console(fs, settings, f"the system is {fs.status().state}")
+    command, given, operands = parse_command(words, COMMON)
+    options |= {option.name: given.pop(option.name) for option in COMMON if option.name in given}
+    with Client(_settings(options)) as fs:
+        return run_command(Console(fs, Mode.ONCE), command, given, operands)
+
+
+def _settings(options: dict[str, Any]) -> Settings:
+    def warn(text: str) -> None:
+        say(f"{PROGRAM}: warning: {text}")
+
+    flags = {name: options.get(name) for name in ("home", "filesystem", "listen", "size")}
+    return load_settings(flags, options.get("config"), warn, home_file=True)
+
+
+def _run_console(fs: Client, settings: Settings, greeting: str) -> int:
+    if sys.stdin is None:
+        return DONE
+    if not sys.stdin.isatty():
+        return run_script(Console(fs, Mode.SCRIPT), sys.stdin.buffer)
+    from yamafs.console.prompt import run_prompt
+
+    say(f"{PROGRAM} {yamafs.__version__}: {greeting}. Try `status` or `help`; Tab completes.")
+    return run_prompt(Console(fs, Mode.PROMPT), os.path.join(settings.home.path, "history"))
+
+
+def _run_daemon(options: dict[str, Any]) -> int:
+    from yamafs.client.relay import make_relay
+    from yamafs.daemon.process import Daemon, StartUp
+    from yamafs.local import NODES_MAX, LocalNodes
+
+    def notify(text: str) -> None:
+        say(f"{PROGRAM}: {text}")
+
+    local = whole_number(options["local"], "--local") if "local" in options else 0
+    if "local" in options and not 1 <= local <= NODES_MAX:
+        raise UsageError(f"--local takes a number from 1 to {NODES_MAX}")
+    if len({"clean", "restore", "salvage"} & options.keys()) > 1:
+        raise UsageError("choose one of --clean, --restore and --salvage")
+    if "filesystem" in options:
+        raise UsageError("--filesystem goes with a command or with `console`; the daemon takes --listen")
+    if "size" in options and not local:
+        raise UsageError("--size goes with --local")
+    settings = _settings(options)
+    if 0 < local < settings.copies and (options.get("clean") or not os.path.isdir(settings.home.metadata)):
+        raise UsageError(
+            f"{settings.copies} copies need --local {settings.copies} or more; or set COPIES={local}"
+        )
+    start_up = StartUp("clean" in options, options.get("restore"), "salvage" in options)
+    try:
+        with ExitStack() as stack:
+            nodes = stack.enter_context(LocalNodes())  # They stop last, so they hear how far the daemon came.
+            daemon = stack.enter_context(
+                Daemon(settings, start_up, lambda at: make_relay(settings, at), notify)
+            )
+            fs = stack.enter_context(
+                Client(dataclasses.replace(settings, filesystem=daemon.address, token=""))
+            )
+            if local:
+                nodes.start(local, settings, daemon.address)
+                nodes.bring_up(fs, erase=start_up.clean, notify=notify)
+            where = f"serving on {daemon.address} from {settings.home.path}"
+            if "no_console" not in options:
+                return _run_console(fs, settings, f"{fs.status().state}, {where}")
+            signal.signal(signal.SIGINT, _stop)
+            if sys.stderr.isatty():
+                notify(where)
+            daemon.ended.wait()
+    except _Stopped:
+        pass
+    return DONE

@@ -1,0 +1,7 @@
+"""Every command, by topic. Importing this package registers them all, in the order that `help` shows."""
+
+from yamafs.console.commands import copying, names, removing  # isort: skip
+from yamafs.console.commands import blocks, system, upkeep  # isort: skip
+from yamafs.console.commands import session  # isort: skip
+
+__all__ = ["blocks", "copying", "names", "removing", "session", "system", "upkeep"]

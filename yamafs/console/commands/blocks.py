@@ -1,0 +1,96 @@
+"""Commands about one file's blocks and copies."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from protocol import paths
+from protocol.messages.names import Entry
+from protocol.messages.transfer import GOOD
+from protocol.text import counted, show_size, some
+from yamafs.client.download import Block, BlockCopy
+from yamafs.console.context import Console
+from yamafs.console.registry import JSON, Report, command, whole_number
+from yamafs.console.render import show_time, table
+
+GROUP = "Blocks"
+MAP_NODES_MAX = 6
+
+
+@command("info", "FILE", JSON, group=GROUP)
+def show_info(console: Console, file: str) -> Report:
+    """Show a file's size, type and availability, and where each block's copies are."""
+    path = console.remote(file)
+    entry, blocks = console.fs.info(path)
+
+    def data() -> dict[str, Any]:
+        rows = [
+            {
+                "offset": block.offset,
+                "bytes": block.size,
+                "checksum": f"{block.checksum:016x}",
+                "copies": [
+                    {"node": copy.node, "slot": copy.slot, "state": copy.state} for copy in block.copies
+                ],
+            }
+            for block in blocks
+        ]
+        return {"path": path, "parent": paths.parent(path), **entry._asdict(), "blocks": rows}
+
+    return Report(data, lambda: _info_lines(path, entry, blocks))
+
+
+def _place(copy: BlockCopy) -> str:
+    return f"{copy.node}[{copy.slot}]" + f" {copy.state}" * (copy.state != GOOD)
+
+
+def _info_lines(path: str, entry: Entry, blocks: list[Block]) -> Iterator[str]:
+    lost = [str(n) for n, block in enumerate(blocks) if all(copy.state != GOOD for copy in block.copies)]
+    state = f"unavailable: no good copy in reach of block {some(lost)}" if lost else "available"
+    yield from table(
+        [
+            ["path", path],
+            ["parent", paths.parent(path)],
+            ["size", f"{show_size(entry.size)} ({entry.size} bytes) in {counted(len(blocks), 'block')}"],
+            ["type", entry.type],
+            ["stored", f"{show_time(entry.mtime_ns)} by {entry.owner}, {counted(entry.copies, 'copy')}"],
+            ["state", state],
+        ]
+    )
+    if not blocks:
+        return
+    counts = Counter(copy.node for block in blocks for copy in block.copies)
+    mapped = sorted(counts) if len(counts) <= MAP_NODES_MAX else []
+    width = max(len(block.copies) for block in blocks)
+    rows: list[list[object]] = [["BLOCK", "BYTES", *mapped, *(f"COPY {number}" for number in range(width))]]
+    for number, block in enumerate(blocks):
+        marks = {copy.node: "#" if copy.state == GOOD else "!" for copy in block.copies}
+        dots = [marks.get(node, ".").center(len(node)) for node in mapped]
+        rows.append([number, block.size, *dots, *map(_place, block.copies)])
+    yield ""
+    yield from table(rows, right=[0, 1])
+    yield "copies, as node[slot]: " + ", ".join(
+        f"{count} on {node}" for node, count in sorted(counts.items())
+    )
+
+
+@command("cpblock", "FILE BLOCK NODE", group=GROUP)
+def copy_block(console: Console, file: str, block: str, node: str) -> None:
+    """Make one more copy of a block, on that node.
+
+    The block then keeps that number of copies until `setrep`.
+    """
+    path = console.remote(file)
+    console.fs.add_copy(path, whole_number(block, "BLOCK"), node)
+    console.reassure(f"copied block {block} of {path} to {node}")
+
+
+@command("setrep", "N PATH", group=GROUP)
+def set_copies(console: Console, copies: str, path: str) -> None:
+    """Keep N copies of a file, or of every file in a tree.
+
+    The copies are made or dropped in the background; `status` shows the progress.
+    """
+    count = whole_number(copies, "N")
+    files = console.fs.set_copies(console.remote(path), count)
+    console.tell(f"set {counted(files, 'file')} to {counted(count, 'copy')}")

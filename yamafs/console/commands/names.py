@@ -1,0 +1,131 @@
+"""Commands that look at the tree and rearrange it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from protocol import paths
+from protocol.errors import Exists, Invalid, NotFound
+from protocol.messages.names import Entry
+from protocol.program import say
+from protocol.text import counted, show_size
+from yamafs.console.context import Console
+from yamafs.console.registry import JSON, Option, Report, command
+from yamafs.console.render import show_time, table
+
+GROUP = "Files"
+
+
+def _label(entry: Entry) -> str:
+    return entry.name + "/" * entry.is_directory + " (unavailable)" * (not entry.available)
+
+
+def _entries(console: Console, path: str) -> list[Entry]:
+    entry = console.fs.stat(path)
+    return list(console.fs.scandir(path)) if entry.is_directory else [entry]
+
+
+@command("ls", "[PATH]", Option("long", "l", "show type, copies, owner, size and time"), JSON, group=GROUP)
+def list_directory(console: Console, path: str = ".", *, long: bool = False) -> Report:
+    """List a directory."""
+    entries = _entries(console, console.remote(path))
+
+    def row(entry: Entry) -> list[str]:
+        facts = [f"x{entry.copies}", entry.owner, show_size(entry.size)]
+        return [
+            entry.type,
+            *(["-"] * 3 if entry.is_directory else facts),
+            show_time(entry.mtime_ns),
+            _label(entry),
+        ]
+
+    return Report(
+        lambda: [entry._asdict() for entry in entries],
+        lambda: table(map(row, entries), right=[3]) if long else map(_label, entries),
+    )
+
+
+@command("tree", "[DIR]", JSON, group=GROUP)
+def show_tree(console: Console, path: str = ".") -> Report:
+    """Draw a directory and everything in it."""
+    top = console.remote(path)
+
+    def nested(path: str, entry: Entry) -> dict[str, Any]:
+        if not entry.is_directory:
+            return entry._asdict()
+        children = [nested(paths.join(path, child.name), child) for child in console.fs.scandir(path)]
+        return {**entry._asdict(), "children": children}
+
+    def branches(path: str, indent: str) -> Iterator[str]:
+        entries = list(console.fs.scandir(path))
+        for entry in entries:
+            fork, stem = ("└── ", "    ") if entry is entries[-1] else ("├── ", "│   ")
+            yield f"{indent}{fork}{_label(entry)}" + f"  {show_size(entry.size)}" * (not entry.is_directory)
+            if entry.is_directory:
+                yield from branches(paths.join(path, entry.name), indent + stem)
+
+    def lines() -> Iterator[str]:
+        yield top
+        if entry.is_directory:
+            yield from branches(top, "")
+
+    entry = console.fs.stat(top)
+    return Report(lambda: nested(top, entry), lines)
+
+
+@command("du", "[PATH]", JSON, group=GROUP)
+def show_usage(console: Console, path: str = ".") -> Report:
+    """Total up a tree, and each directory at its top."""
+    top = console.remote(path)
+    parts = [paths.join(top, entry.name) for entry in _entries(console, top) if entry.is_directory]
+    usages = {part: console.fs.usage(part) for part in (*parts, top)}
+    rows = [
+        [show_size(usage.size), f"{usage.files:,}", f"{usage.slots:,}", part]
+        for part, usage in usages.items()
+    ]
+    totals = [{"path": part, **vars(usage)} for part, usage in usages.items()]
+    return Report(
+        lambda: {**totals[-1], "children": totals[:-1]},
+        lambda: table([["SIZE", "FILES", "SLOTS", "PATH"], *rows], right=[0, 1, 2]),
+    )
+
+
+@command(
+    "mkdir",
+    "DIR...",
+    Option("parents", "p", "create missing parents; an existing DIR is no error"),
+    group=GROUP,
+)
+def make_directory(console: Console, *directories: str, parents: bool = False) -> None:
+    """Create directories."""
+    for path in [console.remote(directory) for directory in directories]:
+        try:
+            console.fs.mkdir(path, parents=parents)
+        except Exists as error:
+            if not (parents and console.fs.isdir(path)):
+                raise
+            say(f"mkdir: {error}")
+
+
+@command("rename", "PATH NAME", group=GROUP)
+def rename(console: Console, path: str, name: str) -> None:
+    """Give a file or directory another name, in the same directory."""
+    if "/" in name or name in ("", ".", ".."):
+        raise Invalid(f"'{name}' is no name; use `mv` to move something to another directory")
+    path = console.remote(path)
+    console.fs.rename(path, paths.join(paths.parent(path), name))
+
+
+@command("mv", "PATH... DEST", Option("force", "f", "replace an existing file"), group=GROUP)
+def move(console: Console, *operands: str, force: bool = False) -> None:
+    """Move files or directories into the directory DEST, or one of them to the path DEST."""
+    *sources, target = [console.remote(operand) for operand in operands]
+    into = console.fs.isdir(target)
+    if not into and (len(sources) > 1 or operands[-1].endswith("/")):
+        raise NotFound(f"{target}: no such directory; create it with `mkdir`")
+    for source in sources:
+        console.fs.stat(source)
+    for source in sources:
+        console.fs.rename(
+            source, paths.join(target, paths.basename(source)) if into else target, overwrite=force
+        )
+    console.reassure(f"moved {counted(len(sources), 'item')} to {target}")
