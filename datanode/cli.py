@@ -23,6 +23,8 @@ _FLAGS = {
     "filesystem": ("HOST:PORT", "the daemon's address (default: from the home folder)"),
     "listen": ("HOST:PORT", "where to serve blocks (default: a free port on the way to the daemon)"),
     "rack": ("RACK", "copies of a block go to different racks when there are several"),
+    "invite": ("INVITATION", "the single-use credential from `node invite`"),
+    "fingerprint": ("SHA256", "the fingerprint of the cluster's CA, from `node invite`"),
     "home": ("DIR", "the folder for logs, credentials and the default data file"),
 }
 

@@ -9,15 +9,15 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
+from datanode.access import NoCredential, NodeAccess
 from datanode.link import Link
 from datanode.node import Node
 from datanode.scrubber import Scrubber
 from datanode.service import BlockService
 from datanode.store import SlotStore
 from protocol.address import Address, listen
-from protocol.connection import Connection
 from protocol.disk import Disk
-from protocol.errors import BadVersion, Error, InUse, reason
+from protocol.errors import BadVersion, Denied, Error, InUse, Invalid, reason
 from protocol.limits import BLOCK_BYTES, GREETING_TIMEOUT_S
 from protocol.pool import NodePool
 from protocol.settings import Settings
@@ -27,14 +27,15 @@ log = logging.getLogger(__name__)
 RETRY_FIRST_S = 0.05
 RETRY_MAX_S = 2.0
 WATCH_S = 0.25
+RENEWAL_CHECK_S = 600.0
 
 
 class DataNode:
     def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+        self._access = NodeAccess(settings)
+        self._settings = settings = self._access.settings
         self._path = os.path.realpath(settings.data or settings.home.data(settings.name))
-        self._daemon_host = ""
-        self._peers = NodePool(lambda: self._daemon_host)
+        self._peers = NodePool(self._access.dialer)
         self._link: Link | None = None
         self._stopping = threading.Event()
         self._failure: BaseException | None = None
@@ -51,7 +52,7 @@ class DataNode:
         log.info("%s has %d slots in %s", self._node.name, slots, self._path)
         if self._settings.size // BLOCK_BYTES not in (0, slots):
             log.info("SIZE is ignored, since the file exists; `truncate -s` makes it grow")
-        for work in (self._keep_linked, self._watch_disk, self._scrub):
+        for work in (self._keep_linked, self._watch_disk, self._scrub, self._renew_certificate):
             self._start(work)
         self._stopping.wait()
         with suppress(OSError):
@@ -78,7 +79,9 @@ class DataNode:
         while not self._stopping.is_set():
             try:
                 self._link_once()
-            except (InUse, BadVersion):
+            except NoCredential as error:
+                raise Denied(str(error)) from None
+            except (InUse, BadVersion, Invalid):
                 raise
             except OSError as error:
                 if self._link and self._link.admitted:
@@ -92,11 +95,9 @@ class DataNode:
     def _link_once(self) -> None:
         settings = self._settings
         daemon = settings.daemon_address()
-        connection = Connection.open(daemon, "the daemon")
+        connection = self._access.connect(daemon)
         try:
-            connection.greet("node", GREETING_TIMEOUT_S)
             connection.silence_max_s = max(settings.node_timeout, GREETING_TIMEOUT_S)
-            self._daemon_host = daemon.dialable().host
             address = self._serve(daemon.host if daemon.is_wildcard else connection.socket.getsockname()[0])
             log.info("connected to the daemon at %s; serving blocks on %s", daemon, address)
             address = Address(settings.advertise or address.host, address.port)
@@ -111,7 +112,7 @@ class DataNode:
         )
         if not self._serving:
             self._listener, self._serving = listener, True
-            self._start(BlockService(self._node, listener, self._peers).run)
+            self._start(BlockService(self._node, listener, self._peers, self._access.policy).run)
         return Address(*listener.getsockname()[:2])
 
     def _watch_disk(self) -> None:
@@ -140,6 +141,14 @@ class DataNode:
         self._node.store = SlotStore(Disk(), self._path, store.name, store.label.total_slots * BLOCK_BYTES)
         if link := self._link:
             link.interrupt()  # Registering again brings a full report.
+
+    def _renew_certificate(self) -> None:
+        while not self._stopping.wait(RENEWAL_CHECK_S):
+            try:
+                if self._access.is_due:
+                    self._access.renew(self._settings.daemon_address())
+            except (OSError, NoCredential) as error:
+                log.warning("the certificate is not renewed yet: %s", error)
 
     def _scrub(self) -> None:
         while not self._stopping.is_set():

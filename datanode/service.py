@@ -4,16 +4,15 @@ import logging
 import selectors
 import socket
 import threading
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 
 from datanode.node import Node
-from protocol.channel import STRANGERS_MAX, Channel, accept
+from protocol import tls
+from protocol.channel import Channel, Lobby
 from protocol.connection import Connection
 from protocol.errors import Denied, Error, LimitExceeded, ProtocolError, Unreachable
 from protocol.frames import Buffer, Frame, Message
-from protocol.limits import GREETING_TIMEOUT_S
 from protocol.messages.session import Done, Failure, Hello, Ping
 from protocol.messages.slots import ConfirmSlots, DoubtSlots, ReadSlots, WriteSlots
 from protocol.pool import NodePool
@@ -24,12 +23,13 @@ CONNECTIONS_MAX = 1024
 
 
 class BlockService:
-    def __init__(self, node: Node, listener: socket.socket, peers: NodePool) -> None:
+    def __init__(self, node: Node, listener: socket.socket, peers: NodePool, policy: tls.Policy) -> None:
         self._node = node
         self._listener = listener
         self._peers = peers
+        self._policy = policy
         self._selector = selectors.DefaultSelector()
-        self._strangers: dict[Channel, None] = {}  # Oldest first.
+        self._lobby = Lobby(listener, policy, self._turn_away)
         self._seats = threading.Semaphore(CONNECTIONS_MAX)
 
     def run(self) -> None:
@@ -37,35 +37,30 @@ class BlockService:
         while True:
             for key, _ in self._selector.select(1.0):
                 if key.data is None:
-                    self._accept()
-                elif key.data in self._strangers:
+                    for channel in self._lobby.accept():
+                        self._selector.register(channel.fd, selectors.EVENT_READ, channel)
+                elif key.data in self._lobby:
                     self._greet(key.data)
-            deadline = time.monotonic() - GREETING_TIMEOUT_S
-            while self._strangers and (oldest := next(iter(self._strangers))).opened_at < deadline:
-                self._turn_away(oldest, Denied("no ticket was shown in time"))
+            self._lobby.expire()
 
-    def _accept(self) -> None:
-        for channel in accept(self._listener):
-            if self._strangers and (channel is None or len(self._strangers) >= STRANGERS_MAX):
-                self._turn_away(next(iter(self._strangers)), None)
-            if channel is not None:
-                self._strangers[channel] = None
-                self._selector.register(channel.socket, selectors.EVENT_READ, channel)
+    def _leave_lobby(self, channel: Channel) -> None:
+        self._lobby.leave(channel)
+        self._selector.unregister(channel.fd)
 
     def _turn_away(self, channel: Channel, error: Error | None) -> None:
-        del self._strangers[channel]
-        self._selector.unregister(channel.socket)
+        self._leave_lobby(channel)
         channel.close(error)
 
     def _greet(self, channel: Channel) -> None:
         try:
-            channel.receive()
+            self._lobby.receive(channel)
             if not (frame := channel.decoder.next()):
                 return
             if not isinstance(frame.message, Hello):
                 raise Denied("the first message must be Hello, with a ticket from the daemon")
             if channel.decoder.buffered_bytes:
                 raise ProtocolError("wait for the answer to Hello before sending more")
+            self._policy.check(channel.encrypted, channel.peer.host)
             self._node.check_ticket(frame.message.credential)
             if not self._seats.acquire(blocking=False):
                 raise LimitExceeded(f"it already has {CONNECTIONS_MAX} connections")
@@ -74,8 +69,7 @@ class BlockService:
                 log.info("refused %s: %s", channel.peer, error)
             self._turn_away(channel, type(error)(f"{self._node.name}: {error}", self._node.name))
             return
-        del self._strangers[channel]
-        self._selector.unregister(channel.socket)
+        self._leave_lobby(channel)
         threading.Thread(target=self._serve, args=(channel.blocking(), frame.request_id), daemon=True).start()
 
     def _serve(self, connection: Connection, hello_id: int) -> None:

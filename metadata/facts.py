@@ -1,8 +1,9 @@
 """Small typed records that are kept beside the tree: nodes, the trash's entries, credentials."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
-from protocol.codec import I64, U16, U32, Record
+from protocol.codec import I64, U16, U32, U64, Record
 
 FACT_TYPES: dict[str, type["Fact"]] = {}
 
@@ -41,3 +42,26 @@ class Trashed(Fact, folder="trash-entries"):
     path: str
     removed_ns: I64
     doomed: bool = False
+
+
+class UserToken(Fact, folder="tokens"):
+    """The one token that counts for the user `key`. The token itself is not kept."""
+
+    id: str
+    role: str
+    paths: Sequence[str]
+    created_s: U64
+    expires_s: U64
+
+
+class Invite(Fact, folder="invitations"):
+    """An unused invitation for the node `key`."""
+
+    id: str
+    expires_s: U64
+
+
+class NodeCredential(Fact, folder="node-credentials"):
+    """Credentials of the node `key` with a lower serial number are void."""
+
+    least_serial: U64

@@ -3,11 +3,13 @@
 import errno
 import ipaddress
 import socket
+from contextlib import suppress
 from typing import NamedTuple
 
 from protocol.errors import InUse, Invalid, from_os
 
 DEFAULT_PORT = 5040
+_GET_ADDRESS = 0x8915  # SIOCGIFADDR
 
 
 class Address(NamedTuple):
@@ -45,6 +47,24 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host.removeprefix("::ffff:")).is_loopback
     except ValueError:
         return host == "localhost"
+
+
+def outward_host() -> str:
+    """This machine's likeliest address for others: that of its default route, or of any interface."""
+    import fcntl
+
+    names = [name for _, name in socket.if_nameindex()]
+    with suppress(OSError), open("/proc/net/route", encoding="ascii", errors="replace") as routes:
+        names = [fields[0] for fields in map(str.split, routes) if fields[1:2] == ["00000000"]] + names
+    with socket.socket() as probe:
+        for name in names:
+            with suppress(OSError):
+                host = socket.inet_ntoa(
+                    fcntl.ioctl(probe, _GET_ADDRESS, name.encode().ljust(40, b"\0"))[20:24]
+                )
+                if not is_loopback(host):
+                    return host
+    return socket.gethostname()
 
 
 def listen(address: Address) -> socket.socket:

@@ -2,19 +2,24 @@
 
 import select
 import socket
+import ssl
+import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Self
 
 from protocol import frames
 from protocol.address import Address
-from protocol.errors import Error, ProtocolError, Unreachable, reason
+from protocol.errors import Denied, Error, ProtocolError, Unreachable, reason
 from protocol.frames import Answer, Buffer, Frame, Message, Request
 from protocol.messages.session import Failure, Hello
 
 CONNECT_TIMEOUT_S = 3.0
 SILENCE_MAX_S = 120.0
 PROBE_AFTER_S = 1.5
+WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+_TLS_WAITS: dict[type, int] = {ssl.SSLWantReadError: select.POLLIN, ssl.SSLWantWriteError: select.POLLOUT}
 _JOIN_BYTES_MAX = 1 << 16  # Below this, copying a payload is cheaper than a second send.
 
 
@@ -34,7 +39,8 @@ class Connection:
         self.is_broken = False
         self._next_id = 0
         self._unanswered = 0
-        sock.settimeout(PROBE_AFTER_S)
+        self._tls_lock = threading.Lock()  # OpenSSL cannot read and write one connection at once.
+        sock.setblocking(False)
 
     @classmethod
     def open(cls, address: Address, peer: str, node: str = "") -> Self:
@@ -47,14 +53,40 @@ class Connection:
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return cls(sock, f"{peer} at {address}", node)
 
-    def greet(self, credential: str, timeout_s: float) -> None:
-        """Say hello, and close the connection if the peer refuses."""
-        self.silence_max_s = timeout_s
+    @contextmanager
+    def closed_on_error(self) -> Iterator[None]:
         try:
-            self.call(Hello(credential))
+            yield
         except BaseException:
             self.close()
             raise
+
+    @property
+    def peer_host(self) -> str:
+        try:
+            return str(self.socket.getpeername()[0])
+        except OSError as error:
+            raise Unreachable(f"lost {self.peer}: {reason(error)}", self.node) from None
+
+    @property
+    def is_encrypted(self) -> bool:
+        return isinstance(self.socket, ssl.SSLSocket)
+
+    def start_tls(self, context: ssl.SSLContext, peer_name: str, timeout_s: float) -> None:
+        self.socket.settimeout(timeout_s)
+        try:
+            self.socket = context.wrap_socket(self.socket, server_hostname=peer_name)
+        except ssl.SSLCertVerificationError as error:
+            raise Denied(
+                f"the certificate of {self.peer} is refused: {error.verify_message}", self.node
+            ) from None
+        except OSError as error:
+            raise Unreachable(f"cannot start TLS with {self.peer}: {reason(error)}", self.node) from None
+        self.socket.setblocking(False)
+
+    def greet(self, credential: str, timeout_s: float) -> None:
+        self.silence_max_s = timeout_s
+        self.call(Hello(credential))
         self.silence_max_s = SILENCE_MAX_S
 
     def call(self, request: Request[Answer]) -> Answer:
@@ -86,7 +118,7 @@ class Connection:
         for part in [b"".join([head, *payload])] if joined else [head, *payload]:
             view = memoryview(part)
             while view:
-                view = view[self._patiently(self.socket.send, view) :]
+                view = view[self._patiently(self.socket.send, view, select.POLLOUT) :]
 
     def receive(self) -> Frame:
         try:
@@ -104,41 +136,49 @@ class Connection:
         data = bytearray(size)
         view = memoryview(data)
         while view:
-            received = self._patiently(self.socket.recv_into, view)
+            received = self._patiently(self.socket.recv_into, view, select.POLLIN)
             if not received:
                 raise Unreachable(f"{self.peer} closed the connection", self.node)
             view = view[received:]
         return data
 
-    def _patiently(self, operation: Callable[[memoryview], int], view: memoryview) -> int:
-        started = time.monotonic()
+    def _patiently(self, operation: Callable[[memoryview], int], view: memoryview, event: int) -> int:
+        deadline = 0.0
         while True:
             try:
-                return operation(view)
+                if type(self.socket) is socket.socket:
+                    return operation(view)
+                with self._tls_lock:
+                    return operation(view)
+            except WOULD_BLOCK as block:
+                awaited = _TLS_WAITS.get(type(block), event)
             except OSError as error:
-                # Only Python's own timeout has no error number; the kernel's means a dead connection.
-                if not isinstance(error, TimeoutError) or error.errno:
-                    self.is_broken = True
-                    raise Unreachable(f"lost {self.peer}: {reason(error)}", self.node) from None
-            if time.monotonic() - started >= self.silence_max_s or not self.probe():
+                self.is_broken = True
+                raise Unreachable(f"lost {self.peer}: {reason(error)}", self.node) from None
+            deadline = deadline or time.monotonic() + self.silence_max_s
+            if not self._poll(awaited, PROBE_AFTER_S) and (time.monotonic() >= deadline or not self.probe()):
                 self.is_broken = True
                 raise Unreachable(f"{self.peer} does not answer", self.node)
+
+    def _poll(self, event: int, timeout_s: float) -> bool:
+        """True also when the socket is closed, which the next use of it reports."""
+        if (fd := self.socket.fileno()) < 0:
+            return True
+        poller = select.poll()
+        poller.register(fd, event)
+        return bool(poller.poll(timeout_s * 1000))
 
     @property
     def is_idle(self) -> bool:
         """Whether it is open with nothing under way, and so fit to be used again."""
-        if self.is_broken or self._unanswered or self.socket.fileno() < 0:
-            return False
-        poller = select.poll()
-        poller.register(self.socket, select.POLLIN)
-        return not poller.poll(0)
+        return not (self.is_broken or self._unanswered or self._poll(select.POLLIN, 0))
 
     def interrupt(self) -> None:
         """Wake any thread that is waiting on the connection, with an error."""
-        try:
-            socket.socket.shutdown(self.socket, socket.SHUT_RDWR)
-        except OSError:
-            return
+        with suppress(OSError):
+            socket.socket.shutdown(
+                self.socket, socket.SHUT_RDWR
+            )  # The TLS one would drop back to plain text.
 
     def close(self) -> None:
         self.socket.close()

@@ -36,6 +36,21 @@ class Home:
     def address(self) -> str:
         return f"{self.path}/daemon.address"
 
+    @property
+    def cluster_secrets(self) -> str:
+        return f"{self.path}/secrets/cluster.json"
+
+    @property
+    def admin_token(self) -> str:
+        return f"{self.path}/secrets/admin.token"
+
+    @property
+    def node_token(self) -> str:
+        return f"{self.path}/secrets/node.token"
+
+    def node_secrets(self, node: str) -> str:
+        return f"{self.path}/secrets/node-{node}.json"
+
     def log(self, program: str) -> str:
         return f"{self.path}/logs/{program}.log"
 

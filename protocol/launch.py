@@ -14,7 +14,7 @@ def launch(module: str) -> None:
         os.execv(python, [python, *sys.argv])
     if sys.version_info < (3, 11):  # noqa: UP036 - this is the one place where an older one gets
         sys.exit("yamafs needs Python 3.11 or newer")
-    for needed in ("bitarray", "construct", "prompt_toolkit", "xxhash"):
+    for needed in ("bitarray", "construct", "cryptography", "jwt", "prompt_toolkit", "xxhash"):
         if not importlib.util.find_spec(needed):
             sys.exit(f"yamafs: {needed} is not installed; run `make run` or `pip install .` in {checkout}")
     sys.exit(importlib.import_module(module).main())

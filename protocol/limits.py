@@ -16,6 +16,7 @@ PATH_DEPTH_MAX = 256
 BODY_BYTES_MAX = 4 * MIB
 PAYLOAD_BYTES_MAX = BLOCK_BYTES
 GREETING_BYTES_MAX = 4 * KIB  # The largest body accepted from a peer that has not said who it is.
+TOKEN_BYTES_MAX = 2 * KIB
 ROWS_MAX = 65_536
 
 PAGE_ROWS = 1024  # Entries, files or blocks in one request or answer.

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 from protocol.address import Address
 from protocol.connection import Connection
+from protocol.dialer import Dialer
 from protocol.errors import Denied, Error, Stale, Unreachable
 from protocol.messages.transfer import NodeContact
 
@@ -67,8 +68,8 @@ class Pool:
 class NodePool:
     """Connections to DataNodes. It remembers which failed lately, so that others are tried first."""
 
-    def __init__(self, daemon_host: Callable[[], str]) -> None:
-        self._daemon_host = daemon_host
+    def __init__(self, dialer: Dialer) -> None:
+        self._dialer = dialer
         self._pool = Pool()
         self._failed_at: dict[str, float] = {}
         self._hung_at: dict[Address, float] = {}
@@ -84,18 +85,16 @@ class NodePool:
             yield connection
 
     def address(self, node: NodeContact) -> Address:
-        return Address(node.host or self._daemon_host(), node.port)
+        return Address(node.host or self._dialer.daemon_host, node.port)
 
     def _connect(self, node: NodeContact) -> Connection:
         started = time.monotonic()
         try:
-            connection = Connection.open(self.address(node), node.name, node.name)
-            connection.greet(node.ticket, NODE_GREETING_S)
+            return self._dialer.node(node.name, self.address(node), node.ticket, NODE_GREETING_S)
         except Unreachable:
             if time.monotonic() - started > FAIL_FAST_S:
                 self._hung_at[self.address(node)] = time.monotonic()
             raise
-        return connection
 
     def _answers(self, node: NodeContact) -> bool:
         try:

@@ -44,11 +44,17 @@ def _path(text: str) -> str:
     return os.path.abspath(os.path.expanduser(text))
 
 
-def _data_size(text: str) -> int:
+def parse_data_size(text: str) -> int:
     size = parse_size(text)
     if not 1 <= size // BLOCK_BYTES <= SLOTS_MAX:
         raise Invalid(f"'{text}' is not between 1M, which is one slot, and 4P; mind the unit, as in 150M")
     return size
+
+
+def _tls_mode(text: str) -> str:
+    if text.lower() not in ("auto", "on", "off"):
+        raise Invalid(f"'{text}' is not auto, on or off")
+    return text.lower()
 
 
 def _setting(default: _T, parse: Callable[[str], _T], *, is_path: bool = False) -> _T:
@@ -62,7 +68,11 @@ class Settings:
     home: Home = _setting(Home(""), lambda text: Home(_path(text)), is_path=True)  # noqa: RUF009
     listen: Address | None = _setting(None, Address.parse)  # noqa: RUF009
     filesystem: Address | None = _setting(None, Address.parse)  # noqa: RUF009
-    token: str = field(default="", repr=False, metadata={"parse": str, "is_path": False})
+    token: str = field(default="", repr=False, metadata={"parse": str.strip, "is_path": False})
+    tls: str = _setting("", _tls_mode)
+    tls_ca: str = _setting("", _path, is_path=True)
+    tls_cert: str = _setting("", _path, is_path=True)
+    tls_key: str = _setting("", _path, is_path=True)
 
     copies: int = _setting(2, _whole(1, COPIES_MAX))
     max_directories: int = _setting(1_000_000, _whole(1, 2**31 - 1))
@@ -71,15 +81,18 @@ class Settings:
     repair_rate: int = _setting(500 * MIB, parse_size)
     trash_days: float = _setting(7.0, _amount("days"))
     upload_lease: float = _setting(60.0, _amount("seconds", 0.5))
+    max_connections: int = _setting(1024, _whole(1, 2**31 - 1))
     max_uploads: int = _setting(256, _whole(1, 2**31 - 1))
     max_reserved_slots: int = _setting(20_000_000, _whole(1, 10**12 - 1))
     grant_lifetime: float = _setting(300.0, _amount("seconds", 1))
 
     name: str = _setting("", lambda text: check_label(text, "node name"))
     data: str = _setting("", _path, is_path=True)
-    size: int = _setting(0, _data_size)
+    size: int = _setting(0, parse_data_size)
     rack: str = _setting("", lambda text: check_label(text, "rack name"))
     advertise: str = _setting("", lambda text: Address.parse(text).host)
+    invite: str = field(default="", repr=False, metadata={"parse": str.strip, "is_path": False})
+    fingerprint: str = _setting("", str.lower)
     worker_port: int = _setting(0, _whole(0, 65535))
     scrub_rate: int = _setting(20 * MIB, parse_size)
     scrub_days: float = _setting(14.0, _amount("days"))
@@ -89,7 +102,7 @@ class Settings:
 
     def for_local_nodes(self) -> dict[str, str]:
         """The keys that the daemon passes on to the DataNodes that it starts."""
-        names = ("node_timeout", "scrub_rate", "scrub_days", "advertise")
+        names = ("node_timeout", "scrub_rate", "scrub_days", "advertise", "tls_ca", "tls_cert", "tls_key")
         return {
             name.upper(): format(value, "f" if isinstance(value, float) else "")
             for name in names

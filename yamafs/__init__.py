@@ -26,8 +26,10 @@ from protocol.errors import (
     Unreachable,
 )
 from protocol.limits import BLOCK_BYTES
+from protocol.messages.access import Invitation
 from protocol.messages.admin import NodeStatus, Problem, Status
 from protocol.messages.names import Entry, TrashEntry, Usage
+from yamafs.client.access import Token
 from yamafs.client.admin import CheckReport
 from yamafs.client.api import Client, connect
 from yamafs.client.download import Block, BlockCopy
@@ -53,6 +55,7 @@ __all__ = [
     "FileWriter",
     "InUse",
     "Invalid",
+    "Invitation",
     "IsADirectory",
     "LimitExceeded",
     "NoSpace",
@@ -66,6 +69,7 @@ __all__ = [
     "ProtocolError",
     "Stale",
     "Status",
+    "Token",
     "Transferred",
     "TrashEntry",
     "Unavailable",

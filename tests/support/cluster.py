@@ -42,6 +42,8 @@ def environment(home, **settings):
 class Cluster:
     """`settings` are keys, such as `TRASH_DAYS=0`, for every process. The daemon is named "daemon"."""
 
+    DAEMON = (*YAMAFS, "--no-console")
+
     def __init__(self, folder, **settings):
         self.folder = Path(folder)
         self.home = self.folder / "home"
@@ -92,7 +94,7 @@ class Cluster:
     def start_daemon(self, *flags, **settings):
         """Each start takes a new free port; the others find it through the home folder."""
         (self.home / "daemon.address").unlink(missing_ok=True)
-        process = self.spawn("daemon", [*YAMAFS, "--no-console", "--listen=127.0.0.1:0", *flags], **settings)
+        process = self.spawn("daemon", [*self.DAEMON, "--listen=127.0.0.1:0", *flags], **settings)
         wait_until(lambda: process.poll() is not None or self.fs.status(), "the daemon to answer")
         assert process.poll() is None, self.output("daemon")
 
@@ -128,6 +130,14 @@ class Cluster:
     @property
     def address(self):
         return (self.home / "daemon.address").read_text().strip()
+
+    def wait_for_address(self):
+        return wait_until(lambda: self.address, "the daemon to listen")
+
+    def use(self, client):
+        """Let `fs` be this client."""
+        self._fs = client
+        self._clients.append(client)
 
     @property
     def fs(self):

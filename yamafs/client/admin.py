@@ -8,9 +8,10 @@ from protocol.errors import Invalid
 from protocol.limits import COPIES_MAX
 from protocol.messages import admin
 from protocol.messages.admin import Problem, Status
+from yamafs.client.access import AccessCalls
 from yamafs.client.copy_out import LocalFile
 from yamafs.client.transfers import LocalPath
-from yamafs.client.transport import Transport, call
+from yamafs.client.transport import call
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,7 @@ def _position(number: int, what: str) -> int:
     return number
 
 
-class AdminCalls:
-    _transport: Transport
-
+class AdminCalls(AccessCalls):
     def status(self) -> Status:
         return self._transport.call(admin.GetStatus())
 

@@ -6,9 +6,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 
 from protocol.connection import Connection
+from protocol.credentials import client_token
+from protocol.dialer import Dialer
 from protocol.errors import Busy, Error, Unreachable
 from protocol.frames import Answer, Request
-from protocol.limits import GREETING_TIMEOUT_S, PAGE_BYTES
+from protocol.limits import PAGE_BYTES
 from protocol.pool import NodePool, Pool
 from protocol.reading import batches
 from protocol.settings import Settings
@@ -39,20 +41,18 @@ class Transport:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.daemon_host = ""
-        self.nodes = NodePool(lambda: self.daemon_host)
+        self._dialer = Dialer(settings, lambda: client_token(settings))
+        self.nodes = NodePool(self._dialer)
         self.bytes_asked: Counter[str] = Counter()  # By node, so that reads can be shared evenly.
         self._pool = Pool()
 
     def _connect(self) -> Connection:
         address = self.settings.daemon_address()
         try:
-            connection = Connection.open(address, "the daemon")
+            connection = self._dialer.daemon(address)
         except Unreachable as error:
             raise Unreachable(f"{error}; start it with `yamafs`, or check the address") from None
-        connection.greet(self.settings.token, GREETING_TIMEOUT_S)
         connection.silence_max_s, connection.probe = ANSWER_WAIT_MAX_S, self._answers
-        self.daemon_host = address.dialable().host
         return connection
 
     def _answers(self) -> bool:

@@ -12,6 +12,7 @@ from prompt_toolkit.document import Document
 from protocol import paths
 from protocol.program import UsageError
 from protocol.text import printable
+from yamafs.console.commands.access import ROLES
 from yamafs.console.context import Console
 from yamafs.console.registry import COMMANDS, Command, find_command, subcommands
 
@@ -75,6 +76,10 @@ class ConsoleCompleter(Completer):
             return self._offers(before, typed) if len(before) < 2 else []
         if kind == "NODE":
             return self._ask("nodes", lambda: [n.name for s in [fs.status()] for n in (*s.nodes, *s.waiting)])
+        if kind == "USER":
+            return self._ask("users", lambda: [token.name for token in fs.list_tokens()])
+        if kind == "ROLE":
+            return ROLES
         if kind == "REMOVED":
             return self._ask(
                 "trash", lambda: [entry.path for entry in islice(fs.list_trash(), NAMES_READ_MAX)]

@@ -1,20 +1,94 @@
-"""The record of who asked for what."""
+"""The record of who asked for what: every request in the log, and the weighty ones in the audit log."""
 
-import logging
+import json
+import time
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 
+from protocol.errors import Denied, LimitExceeded
 from protocol.frames import Message
-from protocol.messages.session import Failure
-from protocol.text import some
+from protocol.messages.admin import Backup, GetStatus
+from protocol.messages.names import Move, RestoreTrash
+from protocol.messages.session import Failure, Hello, Ping
+from protocol.messages.transfer import BlockMap
+from protocol.text import printable, some
 from yamafs.daemon.routes import Effect, Route
-from yamafs.daemon.sessions import Session
+from yamafs.daemon.sessions import NOBODY, Session
 
-log = logging.getLogger(__name__)
+TEXT_MAX = 4096
+PATHS_MAX = 1024
+
+# Only these fields are ever recorded, so that no credential can slip in with a new message.
+_DETAILS = (
+    *("name", "role", "node", "new_path", "block", "copy", "copies", "lifetime_s"),
+    *("overwrite", "recursive", "purge", "force"),
+)
+_CHATTER = (Hello, Ping, GetStatus)
+_encode = json.JSONEncoder().encode
 
 
-def record(wall_ns: int, session: Session, route: Route | None, request: Message, answer: Message) -> None:
-    failed = isinstance(answer, Failure)
-    if route and route.effect in (Effect.LOOKS, Effect.PREPARES) and not failed:
-        return
-    paths = some(list(route.paths(request))) if route and route.paths else ""
-    result = answer.text if isinstance(answer, Failure) else "ok"
-    log.info("%s@%s %s %s: %s", session.user.name, session.peer, type(request).__name__, paths, result)
+@lru_cache(maxsize=1)
+def _times(second: int) -> tuple[str, str]:
+    local = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(second))
+    return local, time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(second))
+
+
+def audit_gap(count: int) -> str:
+    return _encode({"time": _times(int(time.time()))[1] + "Z", "action": "AuditGap", "lost_lines": count})
+
+
+class Activity:
+    """Each sink takes one line and must not wait."""
+
+    def __init__(
+        self, log: Callable[[str], None] = lambda _: None, audit: Callable[[str], None] = lambda _: None
+    ) -> None:
+        self._log = log
+        self._audit = audit
+
+    def record(
+        self, wall_ns: int, session: Session, route: Route | None, request: Message, answer: Message
+    ) -> None:
+        failure = answer if isinstance(answer, Failure) else None
+        if not failure and (
+            isinstance(request, _CHATTER) or (isinstance(request, Backup) and request.offset)
+        ):
+            return
+        paths: Sequence[str] = route.paths(request) if route and route.paths else ()
+        if isinstance(request, Move | RestoreTrash):
+            paths = paths[:1]
+        elif isinstance(answer, BlockMap):
+            paths = paths[: len(answer.files)]
+        paths = [path[:TEXT_MAX] for path in paths[:PATHS_MAX]]
+        details = {
+            key: value[:TEXT_MAX] if isinstance(value, str) else value
+            for key in _DETAILS
+            if (value := getattr(request, key, "")) != "" and value is not False
+        }
+        second, millisecond = divmod(wall_ns // 10**6, 1000)
+        local, universal = _times(second)
+        user, action = session.user.name or session.claimed, type(request).__name__
+        words = [action, some(list(paths)), *(f"{key}={value}" for key, value in details.items())]
+        result = failure.text[:TEXT_MAX] if failure else "ok"
+        line = f"{user or '-'}@{session.peer} {' '.join(filter(None, words))}: {result}"
+        self._log(f"{local},{millisecond:03d} INFO {printable(line)}")
+
+        refused = failure and (session.user is NOBODY or failure.code in (Denied.code, LimitExceeded.code))
+        quiet = (Effect.LOOKS,) if failure else (Effect.LOOKS, Effect.PREPARES)
+        if refused or route is None or route.effect not in quiet:
+            entry = {
+                "time": f"{universal}.{millisecond:03d}Z",
+                "user": user,
+                "from": str(session.peer),
+                "action": action,
+                **details,
+                "result": "refused" if refused else "failed" if failure else "ok",
+                **({"error": result} if failure else {}),
+            }
+            head = _encode(entry)[:-1]
+            if failure and len(paths) > 1:  # Nothing happened, so one line tells it all.
+                self._audit(f'{head}, "path": {_encode(paths[0])}, "more_paths": {len(paths) - 1}}}')
+            elif paths:
+                self._audit("\n".join(f'{head}, "path": {_encode(path)}}}' for path in paths))
+            else:
+                self._audit(head + "}")

@@ -9,17 +9,21 @@ import random
 from collections.abc import Generator
 
 from metadata.state import State
+from protocol import tls
 from protocol.address import Address
 from protocol.errors import Denied, Error, ProtocolError, Stale
 from protocol.frames import Message
+from protocol.messages.access import GetAuthority
 from protocol.messages.link import Heartbeat, Register
 from protocol.messages.session import Done, Failure, Hello
 from protocol.messages.transfer import ReadFile, StoreFile
 from protocol.settings import Settings
-from yamafs.daemon.activity import record
+from yamafs.daemon.activity import Activity
+from yamafs.daemon.gate import Gate
+from yamafs.daemon.keys import Keys
 from yamafs.daemon.ledger import Ledger, Time
 from yamafs.daemon.routes import ROUTES, Effect, Route
-from yamafs.daemon.sessions import NOBODY, Delivery, Role, Session, User
+from yamafs.daemon.sessions import NOBODY, Delivery, Session
 from yamafs.daemon.system import Chores, System
 from yamafs.daemon.tasks import Steps
 
@@ -30,10 +34,12 @@ RELAYED = (StoreFile, ReadFile)
 
 class Core:
     def __init__(
-        self, state: State, settings: Settings, chores: Chores, time: Time, rng: random.Random
+        self, state: State, settings: Settings, chores: Chores, time: Time, rng: random.Random, keys: Keys
     ) -> None:
         self.ledger = Ledger(state, time, rng)
-        self.system = System(self.ledger, settings, chores)
+        self.gate = Gate(self.ledger, settings, keys)
+        self.system = System(self.ledger, settings, chores, self.gate)
+        self.activity = Activity()
         self._sessions: dict[Session, None] = {}
 
     def set_time(self, time: Time) -> None:
@@ -48,6 +54,7 @@ class Core:
         if session in self._sessions:
             del self._sessions[session]
             session.open = False
+            self.gate.leave(session)
             self.system.membership.disconnect(session)
             self.system.cluster.tasks.start(self.system.uploads.end(session))
 
@@ -79,12 +86,27 @@ class Core:
         return more
 
     def _greet(self, session: Session, request_id: int, message: Message) -> None:
-        if not isinstance(message, Hello):
-            self.ledger.hang_up(session, Denied("the first message must be Hello, with a token"))
-            return
-        session.user = User("", Role.NODE) if message.credential == "node" else User("admin", Role.ADMIN)
-        session.credential = message.credential
-        self.ledger.outbox.ready.append(Delivery(session, request_id, Done(), is_answer=True))
+        """A stranger gets one answer: the CA's certificate, a welcome, or a refusal."""
+        answer: Message = Done()
+        try:
+            if isinstance(message, GetAuthority):
+                answer = self._authority()
+            elif isinstance(message, Hello):
+                self.gate.keys.policy.check(session.encrypted, session.peer.host)
+                self.gate.admit(session, message.credential)
+            else:
+                raise Denied("the first message must be Hello, with a token")
+        except Error as error:
+            answer = Failure.of(error)
+            self.activity.record(self.ledger.wall_ns, session, ROUTES.get(type(message)), message, answer)
+        self.ledger.outbox.ready.append(Delivery(session, request_id, answer, is_answer=True))
+        if session.user is NOBODY:
+            self.ledger.hang_up(session, None)
+
+    def _authority(self) -> Message:
+        if self.gate.keys.policy.mode == tls.OFF:
+            raise Denied("TLS is turned off in this daemon; set TLS=off here too, or use a newer token")
+        return self.gate.keys.authority
 
     def _hear_node(self, session: Session, request_id: int, message: Message) -> None:
         if isinstance(message, Heartbeat):
@@ -100,6 +122,8 @@ class Core:
             if route is None:
                 raise ProtocolError(f"the daemon takes no {type(request).__name__} here")
             route.check(self.system, session, request)
+            if isinstance(request, Register):
+                self.gate.check_node(session, request.name)
             result = route.handler(self.system, session, request)
         except Error as error:
             result = Failure.of(error)
@@ -124,7 +148,7 @@ class Core:
     def _answer(
         self, session: Session, request_id: int, route: Route | None, request: Message, answer: Message
     ) -> None:
-        record(self.ledger.wall_ns, session, route, request, answer)
+        self.activity.record(self.ledger.wall_ns, session, route, request, answer)
         failed = isinstance(answer, Failure)
         changes = not failed and route is not None and route.effect not in (Effect.LOOKS, Effect.OPENS)
         self.ledger.outbox.hold(

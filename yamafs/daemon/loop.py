@@ -10,11 +10,11 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from protocol import frames
-from protocol.channel import STRANGERS_MAX, Channel, accept
+from protocol.channel import Channel, Lobby
 from protocol.connection import Connection
-from protocol.errors import Busy, Denied, Error, Unreachable
+from protocol.errors import Busy, Error, Unreachable
 from protocol.frames import Frame
-from protocol.limits import GREETING_TIMEOUT_S, MIB
+from protocol.limits import MIB
 from protocol.messages.session import Failure
 from yamafs.daemon.core import RELAYED, Core
 from yamafs.daemon.ledger import Time
@@ -73,7 +73,8 @@ class Loop:
         self._relay = relay
         self._selector = selectors.DefaultSelector()
         self._peers: dict[Session, _Peer] = {}
-        self._strangers: dict[_Peer, None] = {}  # Oldest first.
+        self._by_channel: dict[Channel, _Peer] = {}
+        self._lobby = Lobby(listener, core.gate.keys.policy, self._turn_away)
         self._unread: dict[_Peer, None] = {}  # Those whose decoder may hold further frames.
         self._relays = 0
         self._relay_queue: deque[tuple[_Peer, Frame]] = deque()
@@ -113,7 +114,7 @@ class Loop:
             self._take_back(*self._returned.popleft())
         for peer in list(self._unread):
             self._read_frames(peer)
-        self._expire_strangers()
+        self._lobby.expire()
         more = self._core.step()
         self._persistence.dispatch()
         self._deliver()
@@ -134,32 +135,27 @@ class Loop:
     # Coming and going
 
     def _accept(self) -> None:
-        for channel in accept(self._listener):
-            if self._strangers and (channel is None or len(self._strangers) >= STRANGERS_MAX):
-                self._drop(next(iter(self._strangers)), None)
-            if channel is not None:
-                peer = _Peer(channel, self._core.open(channel.peer))
-                self._peers[peer.session] = peer
-                self._strangers[peer] = None
-                self._watch(peer)
+        for channel in self._lobby.accept():
+            peer = _Peer(channel, self._core.open(channel.peer))
+            self._peers[peer.session] = self._by_channel[channel] = peer
+            self._watch(peer)
 
-    def _expire_strangers(self) -> None:
-        deadline = self._core.ledger.now_s - GREETING_TIMEOUT_S
-        while self._strangers and (oldest := next(iter(self._strangers))).channel.opened_at < deadline:
-            self._drop(oldest, Denied("no token was shown in time"))
+    def _turn_away(self, stranger: Channel, error: Error | None) -> None:
+        self._drop(self._by_channel[stranger], error)
 
     def _drop(self, peer: _Peer, error: Error | None) -> None:
         if self._peers.pop(peer.session, None) is None:
             return
         if error and not isinstance(error, Unreachable):
             log.warning("dropped the connection from %s: %s", peer.channel.peer, error)
-        self._strangers.pop(peer, None)
+        self._lobby.leave(peer.channel)
+        del self._by_channel[peer.channel]
         self._unread.pop(peer, None)
         self._core.close(peer.session)
         if peer.events:
-            self._selector.unregister(peer.channel.socket)
+            self._selector.unregister(peer.channel.fd)
         if peer.lent:
-            peer.channel.interrupt()  # The socket is closed when it comes back.
+            peer.channel.blocking().interrupt()  # The socket is closed when it comes back.
         else:
             peer.channel.close(error)
 
@@ -177,14 +173,14 @@ class Loop:
         events = 0
         if not peer.lent:
             events |= selectors.EVENT_READ * (peer not in self._unread)
-            events |= selectors.EVENT_WRITE * peer.channel.wants_to_write
+            events |= selectors.EVENT_WRITE * bool(peer.channel.unsent)
         if events != peer.events:
             if not events:
-                self._selector.unregister(peer.channel.socket)
+                self._selector.unregister(peer.channel.fd)
             elif peer.events:
-                self._selector.modify(peer.channel.socket, events, peer)
+                self._selector.modify(peer.channel.fd, events, peer)
             else:
-                self._selector.register(peer.channel.socket, events, peer)
+                self._selector.register(peer.channel.fd, events, peer)
             peer.events = events
 
     def _exchange(self, peer: _Peer, events: int) -> None:
@@ -193,7 +189,7 @@ class Loop:
                 peer.channel.send()
                 self._watch(peer)
             if events & selectors.EVENT_READ:
-                peer.channel.receive()
+                self._lobby.receive(peer.channel)
                 self._unread[peer] = None
         except Error as error:
             self._drop(peer, error)
@@ -213,9 +209,14 @@ class Loop:
             if frame is None:
                 del self._unread[peer]
                 break
+            if is_stranger := session.user is NOBODY:
+                session.encrypted, session.certified_names = (
+                    peer.channel.encrypted,
+                    peer.channel.certified_names(),
+                )
             self._core.receive(session, frame.request_id, frame.message)
-            if peer in self._strangers and session.user is not NOBODY:
-                del self._strangers[peer]
+            if is_stranger and session.user is not NOBODY:
+                self._lobby.leave(peer.channel)
                 peer.channel.trust()
         self._watch(peer)
 
@@ -280,7 +281,6 @@ class Loop:
         self._relays -= 1
         peer.lent = peer.session.busy = False
         if usable and peer.session in self._peers:
-            peer.channel.socket.setblocking(False)
             self._watch(peer)
         else:
             self._drop(peer, None)

@@ -7,6 +7,7 @@ import random
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -16,19 +17,23 @@ from typing import IO, Self
 from metadata import archive
 from metadata.inspection import inspect_tables
 from metadata.store import LocalStore
-from protocol.address import DEFAULT_PORT, Address, listen
+from protocol.address import DEFAULT_PORT, Address, listen, outward_host
 from protocol.channel import raise_descriptor_limit
 from protocol.disk import Disk
 from protocol.errors import Error, InUse, Invalid, from_os
 from protocol.home import Home
-from protocol.logs import start_logging
+from protocol.logs import LogFile, start_logging
 from protocol.settings import Settings
 from protocol.text import counted
+from yamafs.daemon.activity import Activity, audit_gap
 from yamafs.daemon.core import Core
+from yamafs.daemon.keys import Keys
 from yamafs.daemon.loop import Loop, Relay, Waker, now
 from yamafs.daemon.persistence import Persistence
 
 log = logging.getLogger(__name__)
+
+RENEW_EVERY_S = 3600.0
 
 
 @dataclass(frozen=True)
@@ -124,9 +129,12 @@ class Daemon:
         listener = exits.enter_context(listen(settings.listen or Address("127.0.0.1", DEFAULT_PORT)))
         self.address = Address(*listener.getsockname()[:2])
         raise_descriptor_limit()
-        start_logging(home.log("yamafs"), screen=False)
+        activity = Activity(
+            start_logging(home.log("yamafs"), screen=False).write, LogFile(home.log("audit"), audit_gap).write
+        )
         log.info("starting in %s, on %s", home.path, self.address)
         self._prepare_state()
+        keys = Keys.load(settings)
 
         store = LocalStore(disk, home.metadata, salvage=self._start_up.salvage)
         waker = Waker()
@@ -137,7 +145,8 @@ class Daemon:
             exits.callback(store.close)
             lanes = [exits.enter_context(ThreadPoolExecutor(1)) for _ in range(2)]
             chores = HomeChores(home, lanes[1], waker.wake)
-            core = Core(state, settings, chores, now(), random.Random())
+            core = Core(state, settings, chores, now(), random.Random(), keys)
+            core.activity, core.gate.public_address = activity, str(self._public_address())
             gc.freeze()
         finally:
             gc.enable()
@@ -157,6 +166,18 @@ class Daemon:
         thread.start()
         exits.callback(thread.join)
         exits.callback(loop.stop)
+        threading.Thread(target=self._renew_certificates, args=(keys,), name="renewal", daemon=True).start()
+
+    def _public_address(self) -> Address:
+        host = self._settings.advertise or (outward_host() if self.address.is_wildcard else self.address.host)
+        return Address(host, self.address.port)
+
+    def _renew_certificates(self, keys: Keys) -> None:
+        while not self.ended.wait(RENEW_EVERY_S):
+            try:
+                keys.renew(time.time())
+            except Error as error:
+                log.error("keeping the present certificate: %s", error)
 
     def _prepare_state(self) -> None:
         home, start_up = self._settings.home, self._start_up

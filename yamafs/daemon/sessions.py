@@ -21,6 +21,7 @@ class Role(StrEnum):
     WRITER = "writer"
     ADMIN = "admin"
     NODE = "node"
+    INVITED = "invited"
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,9 @@ class Session:
         self.peer = peer
         self.user = NOBODY
         self.credential = ""
+        self.claimed = ""  # The name in a genuine credential, even if it was then refused.
+        self.encrypted = False
+        self.certified_names: list[str] | None = None
         self.open = True
         self.busy = False  # A request is taking several turns; those behind it wait.
         self.unanswered = 0

@@ -8,6 +8,7 @@ from protocol.errors import from_os
 from protocol.settings import Settings
 from yamafs.daemon.cluster import Cluster
 from yamafs.daemon.copier import Copier
+from yamafs.daemon.gate import Gate
 from yamafs.daemon.ledger import Ledger
 from yamafs.daemon.membership import Membership
 from yamafs.daemon.rebalance import Rebalance
@@ -42,7 +43,8 @@ def outcome(future: Future[_T], doing: str) -> Steps[_T]:
 
 
 class System:
-    def __init__(self, ledger: Ledger, settings: Settings, chores: Chores) -> None:
+    def __init__(self, ledger: Ledger, settings: Settings, chores: Chores, gate: Gate) -> None:
+        self.gate = gate
         self.ledger = ledger
         self.state = ledger.state
         self.settings = settings

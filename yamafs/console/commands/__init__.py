@@ -2,6 +2,7 @@
 
 from yamafs.console.commands import copying, names, removing  # isort: skip
 from yamafs.console.commands import blocks, system, upkeep  # isort: skip
+from yamafs.console.commands import access  # isort: skip
 from yamafs.console.commands import session  # isort: skip
 
-__all__ = ["blocks", "copying", "names", "removing", "session", "system", "upkeep"]
+__all__ = ["access", "blocks", "copying", "names", "removing", "session", "system", "upkeep"]

@@ -1,12 +1,13 @@
 """One handler for each request that the daemon takes. Importing this package registers them all."""
 
-from yamafs.daemon.routes import check, copies, names, nodes, reads, removal, status, writes
+from yamafs.daemon.routes import access, check, copies, names, nodes, reads, removal, status, writes
 from yamafs.daemon.routes.registry import ROUTES, Effect, Route
 
 __all__ = [
     "ROUTES",
     "Effect",
     "Route",
+    "access",
     "check",
     "copies",
     "names",

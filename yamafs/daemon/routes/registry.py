@@ -25,6 +25,7 @@ _ROLES_THAT_SERVE = {
     Role.WRITER: (Role.WRITER, Role.ADMIN),
     Role.ADMIN: (Role.ADMIN,),
     Role.NODE: (Role.NODE,),
+    Role.INVITED: (Role.INVITED,),
 }
 
 
@@ -53,10 +54,10 @@ class Route:
 
     def check(self, system: System, session: Session, request: Message) -> None:
         user, name = session.user, type(request).__name__
+        system.gate.check_expiry(user)
         if user.role not in _ROLES_THAT_SERVE[self.role]:
-            raise Denied(
-                f"permission denied: {name} needs the role {self.role}, and {user.name} is a {user.role}"
-            )
+            who = user.name or "a node"
+            raise Denied(f"permission denied: {name} needs the role {self.role}, and {who} has {user.role}")
         if user.trees:
             confined = f"{user.name} is confined to {', '.join(user.trees)}"
             if self.paths is None:

@@ -1,0 +1,60 @@
+"""The client's calls for credentials: users' tokens, and invitations for nodes."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from protocol import paths
+from protocol.errors import Invalid
+from protocol.messages import access
+from protocol.messages.access import Invitation
+from yamafs.client.transport import Transport
+
+INVITATION_S = 3600.0
+
+
+class Token(NamedTuple):
+    """What is known of a user's token; never the token itself. No `paths` means the whole tree."""
+
+    name: str
+    role: str
+    paths: tuple[str, ...]
+    created_s: int
+    expires_s: int | None
+
+
+def _whole_seconds(lifetime_s: float) -> int:
+    if not 0 < lifetime_s < 2**63:
+        raise Invalid("a credential must last for more than 0 seconds")
+    return math.ceil(lifetime_s)
+
+
+class AccessCalls:
+    _transport: Transport
+
+    def create_token(
+        self, name: str, role: str, *, trees: str | Sequence[str] = (), lifetime_s: float | None = None
+    ) -> str:
+        """A token for a "reader", "writer" or "admin", confined to `trees` if any are given."""
+        confined = [paths.normalize(tree) for tree in ([trees] if isinstance(trees, str) else trees)]
+        seconds = 0 if lifetime_s is None else _whole_seconds(lifetime_s)
+        return self._transport.call(access.CreateToken(name, role, confined, seconds)).token
+
+    def list_tokens(self) -> Iterator[Token]:
+        request, more = access.ListTokens(), True
+        while more:
+            page = self._transport.call(request)
+            for name, role, trees, created_s, expires_s in page.tokens:
+                yield Token(
+                    name, role, tuple(trees.split("\0")) if trees else (), created_s, expires_s or None
+                )
+                request.after = name
+            more = page.more
+
+    def revoke_token(self, name: str) -> None:
+        """End a token at once, on open connections and open files too."""
+        self._transport.call(access.RevokeToken(name))
+
+    def invite_node(self, name: str, *, lifetime_s: float = INVITATION_S) -> Invitation:
+        """A single-use credential with which a DataNode on another machine joins."""
+        return self._transport.call(access.InviteNode(name, _whole_seconds(lifetime_s)))
