@@ -7,7 +7,8 @@ from typing import NamedTuple, TypeVar
 
 from protocol.codec import U32, U64, Record
 from protocol.disk import DiskFile
-from protocol.errors import BadVersion, ProtocolError
+from protocol.errors import BadVersion, Invalid, ProtocolError
+from protocol.limits import BLOCK_BYTES
 
 FORMAT_VERSION = 1
 
@@ -19,8 +20,11 @@ ENTRIES_OFFSET = 4096
 
 _MAGIC = b"YIDX"
 _SECTOR = struct.Struct("<4sHQH")  # Magic, version, generation, bytes of record. A CRC-32 follows the record.
-_ENTRY = struct.Struct("<QQI?7x")  # A CRC-32, seeded with the slot number, follows.
-ENTRY_BYTES = _ENTRY.size + 4
+_GENERATION_MAX = 1 << 62
+# After an entry come its CRC-32, seeded with the slot number, and a byte that is 0 unless the copy is
+# corrupt. That byte is written alone, so that a torn verdict cannot cost the entry.
+_ENTRY = struct.Struct("<QQI7x")
+ENTRY_BYTES = _ENTRY.size + 4 + 1
 _UNUSED = bytes(ENTRY_BYTES)
 _R = TypeVar("_R", bound=Record)
 
@@ -60,8 +64,7 @@ class SlotIndex:
     def __init__(self, file: DiskFile) -> None:
         self._file = file
         self._generations: dict[int, int] = {}
-        # A killed node may have left entries that only the page cache holds. We now vouch for them.
-        file.sync()
+        file.settle()
         self.label = self._read_header(_LABEL_OFFSET, Label)
         self.progress = self._read_header(_PROGRESS_OFFSET, Progress) or Progress()
         size = max(file.size() - ENTRIES_OFFSET, 0)
@@ -78,7 +81,7 @@ class SlotIndex:
             if version > FORMAT_VERSION:
                 path = self._file.path
                 raise BadVersion(f"{path} has format version {version}; this yamafs knows {FORMAT_VERSION}")
-            if generation >= self._generations.get(offset, 0):
+            if self._generations.get(offset, 0) <= generation < _GENERATION_MAX:
                 try:
                     newest = kind.unpack(sector[_SECTOR.size : end])
                 except ProtocolError:
@@ -92,13 +95,15 @@ class SlotIndex:
         body = record.pack()
         sector = _SECTOR.pack(_MAGIC, FORMAT_VERSION, generation, len(body)) + body
         sector += zlib.crc32(sector).to_bytes(4, "little")
-        assert len(sector) <= _SECTOR_BYTES
+        if len(sector) > _SECTOR_BYTES:
+            raise Invalid(f"the names in the {type(record).__name__} of {self._file.path} are too long")
         self._file.write(offset + generation % 2 * _SECTOR_BYTES, sector.ljust(_SECTOR_BYTES, b"\0"))
         self._file.sync()
         self._generations[offset] = generation
 
     def write_label(self, label: Label) -> None:
-        self._write_header(_LABEL_OFFSET, label)
+        for _ in range(2):  # Into both sectors, or rot in one would bring an earlier identity back.
+            self._write_header(_LABEL_OFFSET, label)
         self.label = label
 
     def write_progress(self, progress: Progress) -> None:
@@ -112,9 +117,10 @@ class SlotIndex:
     def get(self, slot: int) -> Entry:
         """An entry that fails its own checksum vouches for nothing, and so reads as empty."""
         raw = self._entries[slot * ENTRY_BYTES : (slot + 1) * ENTRY_BYTES]
-        if not raw or raw == _UNUSED or zlib.crc32(raw[:-4], slot) != int.from_bytes(raw[-4:], "little"):
+        if not raw or raw == _UNUSED or zlib.crc32(raw[:-5], slot) != int.from_bytes(raw[-5:-1], "little"):
             return Entry()
-        return Entry(*_ENTRY.unpack_from(raw))
+        stamp, checksum, size = _ENTRY.unpack_from(raw)
+        return Entry(stamp, checksum, size, bool(raw[-1])) if size <= BLOCK_BYTES else Entry()
 
     def put(self, entries: dict[int, Entry]) -> None:
         """Record entries, to be durable at the next `sync`. Memory has them even if the disk refuses."""
@@ -123,12 +129,17 @@ class SlotIndex:
         if (missing := max(entries) + 1 - self.extent) > 0:
             self._entries += bytes(missing * ENTRY_BYTES)
         for slot, entry in entries.items():
-            raw = _ENTRY.pack(*entry)
-            raw += zlib.crc32(raw, slot).to_bytes(4, "little")
+            raw = _ENTRY.pack(entry.stamp, entry.checksum, entry.size)
+            raw += zlib.crc32(raw, slot).to_bytes(4, "little") + bytes([entry.corrupt])
             self._entries[slot * ENTRY_BYTES : (slot + 1) * ENTRY_BYTES] = raw
         for first, end in _runs(sorted(entries)):
             data = self._entries[first * ENTRY_BYTES : end * ENTRY_BYTES]
             self._file.write(ENTRIES_OFFSET + first * ENTRY_BYTES, data)
+
+    def mark(self, slot: int, *, corrupt: bool) -> None:
+        position = (slot + 1) * ENTRY_BYTES - 1
+        self._entries[position] = corrupt
+        self._file.write(ENTRIES_OFFSET + position, bytes([corrupt]))
 
     def cut(self, slots: int) -> None:
         """Forget every slot from this one on."""

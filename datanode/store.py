@@ -29,7 +29,8 @@ class SlotStore:
     """Safe to use from many threads.
 
     A slot's stripe lock keeps its stamp check and its bytes together. `_lock` guards the
-    bookkeeping and is taken last; `_sync_lock` is taken first.
+    bookkeeping and is taken last; `_sync_lock` is taken first, and then `_index_lock`. The kernel
+    reports a failed sync only once, so those two let one thread at a time sync each file.
     """
 
     def __init__(self, disk: Disk, path: str, name: str, size: int = 0) -> None:
@@ -39,8 +40,10 @@ class SlotStore:
         self.closed = False
         self._lock = threading.Lock()
         self._sync_lock = threading.Lock()
+        self._index_lock = threading.Lock()
         self._stripes = [threading.Lock() for _ in range(_STRIPES)]
         self._pending: dict[int, Entry] = {}  # Written, and not yet durable.
+        self._unpunched: set[int] = set()  # Freed, with the old bytes still there.
         self._changed: dict[int, None] = {}
         self._sync_failures = 0
         self._saved_progress = Progress()
@@ -94,7 +97,7 @@ class SlotStore:
 
     def close(self) -> None:
         """Waits for the operations under way, so that none can meet a reused descriptor."""
-        with self._sync_lock, ExitStack() as locks:
+        with self._sync_lock, self._index_lock, ExitStack() as locks:
             for lock in (*self._stripes, self._lock):
                 locks.enter_context(lock)
             self.closed = True
@@ -109,7 +112,7 @@ class SlotStore:
         self._stamp_floor = epoch << 32
 
     def relabel(self, **values: str | int) -> None:
-        with self._sync_lock:
+        with self._index_lock:
             label = dataclasses.replace(self.label, **values)  # type: ignore[arg-type]
             if label != self.label:
                 self._index.write_label(label)
@@ -117,7 +120,7 @@ class SlotStore:
 
     def save_progress(self) -> None:
         if self.progress != self._saved_progress:
-            with self._sync_lock:
+            with self._index_lock:
                 progress = dataclasses.replace(self.progress)
                 self._index.write_progress(progress)
                 self._saved_progress = progress
@@ -128,7 +131,8 @@ class SlotStore:
         if slots < self.label.total_slots or self._data.is_unlinked() or self._index_file.is_unlinked():
             return False
         if slots > self.label.total_slots:
-            self._data.sync()
+            with self._sync_lock:
+                self._sync({})
             self.relabel(total_slots=slots)
         return True
 
@@ -152,7 +156,7 @@ class SlotStore:
             try:
                 if self._slots_on_disk() < self.label.total_slots:
                     raise Error(f"{self.path} was truncated", self.name)  # Writing would hide the hole.
-                if old.size > len(data):
+                if old.size > len(data) or slot in self._unpunched:
                     self._data.punch(slot * BLOCK_BYTES, BLOCK_BYTES)
                 self._data.write(slot * BLOCK_BYTES, data)
                 written = new
@@ -202,10 +206,11 @@ class SlotStore:
             if self._slots_on_disk() < self.label.total_slots or self._data.is_unlinked():
                 raise Error(f"{self.path} was replaced", self.name)
             # A crash here leaves bytes that the index does not vouch for; their slots count as unwritten.
-            with self._lock:
-                batch = {slot: entry for slot, entry in batch.items() if self._pending.get(slot) is entry}
-                self._index.put(batch)
-            self._index.sync()  # Durable: now we may answer.
+            with self._index_lock:
+                with self._lock:
+                    batch = {slot: entry for slot, entry in batch.items() if self._pending.get(slot) is entry}
+                    self._index.put(batch)
+                self._index.sync()  # Durable: now we may answer.
         except OSError as error:
             # After a failed sync the kernel may drop the data and let the next sync succeed.
             with self._lock:
@@ -219,14 +224,27 @@ class SlotStore:
             self._note_changes(batch)
 
     def free(self, slots: Iterable[int], stamp: int) -> None:
-        """Nothing is synced: a free that is lost is ordered again after the next report."""
+        """The index goes first: if a power cut left it vouching for holes, the disk would look wiped.
+
+        A failing index stops nothing, since freeing may be the cure for a full disk.
+        """
+        freed = []
         for slot in slots:
             with self._stripes[slot % _STRIPES]:
                 if slot < self.label.total_slots and stamp > self._entry(slot).stamp:
-                    self._data.punch(slot * BLOCK_BYTES, BLOCK_BYTES)
+                    freed.append(slot)
                     with self._lock, suppress(OSError):
+                        self._unpunched.add(slot)
                         self._pending.pop(slot, None)
                         self._index.put({slot: Entry(stamp)})
+        if freed:
+            with self._index_lock, suppress(OSError):
+                self._index.sync()
+        for slot in freed:
+            with self._stripes[slot % _STRIPES]:
+                if not self._entry(slot).size:
+                    self._data.punch(slot * BLOCK_BYTES, BLOCK_BYTES)
+                self._unpunched.discard(slot)
 
     # Reading
 
@@ -268,7 +286,7 @@ class SlotStore:
                 if not quietly:
                     log.warning("slot %d is %s", slot, "corrupt or unreadable" if corrupt else "good again")
                 self._note_changes([slot])
-                self._index.put({slot: entry._replace(corrupt=corrupt)})
+                self._index.mark(slot, corrupt=corrupt)
 
     def spot_check(self) -> None:
         """Try a few copies. If all are bad the disk was wiped under its index: doubt every one."""

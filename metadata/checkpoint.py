@@ -29,6 +29,7 @@ SYNC_EACH_MAX = 48  # With more edits than this, one sync of the file system is 
 _MAGIC = b"YRDO"
 _HEAD = struct.Struct("<4sH")
 _EDIT = struct.Struct("<BQHQ")  # Action, offset, bytes of path, bytes of data.
+_OFFSET_MAX = tables.DIRECTORY_RECORD.size << 31
 
 
 class Action(IntEnum):
@@ -211,7 +212,7 @@ def encode_redo(edits: list[Edit]) -> bytes:
 
 def decode_redo(data: bytes, path: str) -> list[Edit]:
     body, damaged = data[:-8], Corrupt(f"{path} is damaged; start with --restore BACKUP")
-    if len(body) < _HEAD.size or data[-8:] != xxh3_64_digest(body):
+    if len(body) < _HEAD.size or not body.startswith(_MAGIC) or data[-8:] != xxh3_64_digest(body):
         raise damaged
     if (version := _HEAD.unpack_from(body)[1]) > FORMAT_VERSION:
         raise BadVersion(f"{path} has format version {version}; this yamafs knows {FORMAT_VERSION}")
@@ -223,7 +224,9 @@ def decode_redo(data: bytes, path: str) -> list[Edit]:
         start = position + _EDIT.size + path_bytes
         position = start + data_bytes
         relative = os.fsdecode(body[start - path_bytes : start])
-        if position > len(body) or action not in tuple(Action) or {"", ".", ".."} & set(relative.split("/")):
+        if position > len(body) or action not in tuple(Action) or offset > _OFFSET_MAX:
+            raise damaged
+        if not all(map(tables.is_name, relative.split("/"))):
             raise damaged
         edits.append(Edit(action, relative, body[start:position], offset))
     return edits

@@ -7,7 +7,7 @@ with a good one after it is therefore damage, and is never taken for a torn tail
 import struct
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
@@ -92,8 +92,8 @@ class Journal:
         names = [name for name in self._disk.names(self._folder) if name.isascii() and name.isdigit()]
         for name in sorted(names, key=int):
             path = f"{self._folder}/{name}"
-            # A killed daemon may have left a record that only the page cache holds. We now build on it.
-            self._disk.sync(path)
+            with closing(self._disk.open(path)) as file:
+                file.settle()
             if int(name) > self._sequence + 1:
                 raise self._damage(gap or f"before {path}")
             if int(name) == self._sequence + 1:

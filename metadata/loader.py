@@ -1,18 +1,20 @@
 """Build the state from the tables. What is damaged is named in the state, and the rest still loads."""
 
 import os
-from array import array
+from collections.abc import Iterable
+from contextlib import suppress
 
 from metadata import tables
+from metadata.changes import Change, EndDoubt, NewCluster
 from metadata.facts import FACT_TYPES, Trashed
 from metadata.manifest import Manifest
+from metadata.replay import LEFT_OUT, replay_change
 from metadata.slots import NodeSlots, empty_bitmap, extend_bitmap
 from metadata.state import State
 from metadata.tables import FREE_DIRECTORY
-from metadata.tree import ROOT_INDEX, Directory, File, Item, totals
+from metadata.tree import ROOT_INDEX, DamagedFile, Directory, File, Item, totals
 from protocol.disk import Disk
 from protocol.errors import BadVersion, Corrupt, reason
-from protocol.messages.names import BINARY
 from protocol.text import counted
 
 NOTES_MAX = 100
@@ -37,6 +39,7 @@ class Loader:
         self._manifest = read_manifest(disk, folder)
         self._state = self._manifest.new_state()
         self._node_numbers = {node.name: node.number for node in self._manifest.nodes}
+        self._news: list[str] = []  # The damage that this start is the first to find.
 
     def load(self) -> State:
         state = self._state
@@ -45,15 +48,37 @@ class Loader:
             self._load_files(directory)
         self._link_directories(parents)
         self._load_facts()
+        self._match_trash()
         if (missing := self._manifest.summary.files - state.root.files - state.trash.files) > 0:
             self._note(f"{counted(missing, 'file table')} vanished from {tables.FILES}/")
         if state.in_doubt:
             self._hold_slots()
         return state
 
+    def replay(self, changes: Iterable[Change]) -> None:
+        """Bring the loaded state up to date. If `changes` raises, it has those that came before."""
+        state = self._state
+        try:
+            for change in changes:
+                if not replay_change(state, change):
+                    self._note(LEFT_OUT)
+                if isinstance(change, NewCluster):
+                    self._news = []
+                elif isinstance(change, EndDoubt):
+                    state.damage = list(self._news)  # The admin cannot have accepted what was found since.
+        finally:
+            if state.in_doubt:
+                self._match_trash()
+            for node in state.nodes.values():
+                if state.in_doubt:
+                    node.held &= ~node.used
+                else:
+                    node.held.setall(0)
+
     def _note(self, damage: str) -> None:
         if damage not in self._state.damage and len(self._state.damage) < NOTES_MAX:
             self._state.damage.append(damage)
+            self._news.append(damage)
 
     def _read(self, relative: str) -> bytes:
         try:
@@ -67,11 +92,18 @@ class Loader:
         data, extras = self._read(tables.DIRECTORIES), self._read(tables.DIRECTORY_EXTRAS)
         size, extra_size = tables.DIRECTORY_RECORD.size, tables.DIRECTORY_EXTRA.size
         names = self._disk.names(f"{self._folder}/{tables.FILES}")
-        folders = {int(name) for name in names if name.isascii() and name.isdigit() and len(name) < 9}
+        folders = {int(name) for name in names if name.isascii() and name.isdigit()}
+        records = min(max(folders, default=0) + 1, self._manifest.summary.directory_records)
+        records = max(records, len(data) // size, 1)
+        for index in sorted(folders):
+            if index >= records:
+                self._note(f"{tables.folder_of(index)}/ belongs to no directory")
         parents: dict[int, int | None] = {}
-        for index in range(max(len(data) // size, max(folders, default=0) + 1)):
+        for index in range(records):
             extra = extras[index * extra_size : (index + 1) * extra_size]
             record, sound = tables.parse_directory(data[index * size : (index + 1) * size], extra)
+            if sound and record == FREE_DIRECTORY and index in folders:
+                sound = not self._disk.names(f"{self._folder}/{tables.folder_of(index)}")
             in_use = record != FREE_DIRECTORY if sound else index in folders
             if not sound or (in_use and index not in folders):
                 state.dirty.directories.add(index)
@@ -81,7 +113,7 @@ class Loader:
                     state.dirty.directories.add(index)
             elif in_use:
                 state.directories[index] = Directory(index, record.name, record.mtime_ns if sound else 0)
-                plausible = record.number == index and _is_name(record.name)
+                plausible = record.number == index and tables.is_name(record.name)
                 parents[index] = record.parent if plausible else None
                 if plausible and not sound:
                     self._note(f"record {index} of {tables.DIRECTORIES}, '{record.name}', fails its checksum")
@@ -98,26 +130,30 @@ class Loader:
             except UnicodeError:
                 self._note(f"{tables.folder_of(directory.index)}/ holds a table whose name is not UTF-8")
                 continue
+            data = b""
             try:
-                file = tables.parse_file(name, self._disk.read(f"{folder}/{entry}"), self._node_numbers)
+                data = self._disk.read(f"{folder}/{entry}")
+                file = tables.parse_file(name, data, self._node_numbers)
                 self._claim(file)
             except BadVersion as error:
                 raise BadVersion(f"{folder}/{entry}: {error}") from None
             except OSError as error:
-                file = File(name, BINARY, 0, 0, "", 0, 1, 0, array("I"))
+                file = DamagedFile(name, data)
                 table = f"{tables.folder_of(directory.index)}/{name}"
                 self._state.damaged_files[file] = f"its table {table} is damaged: {reason(error)}"
             _adopt(directory, file)
 
     def _claim(self, file: File) -> None:
         claimed: list[tuple[NodeSlots, int]] = []
+        slots = self._manifest.summary.slots
         for block in range(file.block_count):
             for number, slot in file.copies_of(block):
                 node = self._state.nodes[number]
-                if node.owner(slot):
+                if slot >= slots or node.owner(slot):
                     for earlier, earlier_slot in claimed:
                         earlier.release(earlier_slot)
-                    raise Corrupt(f"another table also claims slot {slot} of {node.record.name}")
+                    fault = "there never was a" if slot >= slots else "another table also claims"
+                    raise Corrupt(f"{fault} slot {slot} of {node.record.name}")
                 node.claim(slot, file, block)
                 claimed.append((node, slot))
 
@@ -164,12 +200,19 @@ class Loader:
             for key in sorted(self._disk.names(f"{self._folder}/{folder}")):
                 try:
                     fact = tables.record_from(kind, tables.parse_json(self._read(f"{folder}/{key}")))
-                    state.facts[folder][fact.key] = fact
+                    if fact.key != key:
+                        raise Corrupt("it belongs under another name")
+                    state.facts[folder][key] = fact
                 except BadVersion as error:
                     raise BadVersion(f"{self._folder}/{folder}/{key}: {error}") from None
                 except OSError as error:
                     self._note(f"{folder}/{ascii(key)[1:-1]} was dropped as damaged: {reason(error)}")
-                    state.dirty.facts.add((folder, key))
+                    if isinstance(error, Corrupt):  # One that could not be read may yet come back.
+                        state.dirty.facts.add((folder, key))
+
+    def _match_trash(self) -> None:
+        """One entry for each item in the trash, and no other."""
+        state = self._state
         entries = state.facts_of(Trashed)
         for key in state.trash.children.keys() ^ entries.keys():
             state.dirty.facts.add((Trashed.folder, key))
@@ -182,14 +225,11 @@ class Loader:
         """Keep what the bitmaps call used and no table explains. Nodes' reports will add to it."""
         for node in self._state.nodes.values():
             bitmap = empty_bitmap(0)
-            bitmap.frombytes(self._read(f"{tables.BITMAPS}/{node.record.name}.dat"))
+            with suppress(OSError):
+                bitmap.frombytes(self._read(f"{tables.BITMAPS}/{node.record.name}.dat"))
             del bitmap[node.record.total_slots :]  # Padding bits are no slots.
             extend_bitmap(bitmap, len(node.used))
             node.held = bitmap & ~node.used
-
-
-def _is_name(name: str) -> bool:
-    return name not in ("", ".", "..") and "/" not in name
 
 
 def _adopt(directory: Directory, item: Item) -> None:

@@ -9,6 +9,7 @@ from metadata.facts import NodeRecord
 from metadata.slots import NodeSlots
 from metadata.state import State
 from protocol.codec import U32, U64, Record
+from protocol.errors import Corrupt
 
 
 class _Summary(Record):
@@ -20,6 +21,8 @@ class _Summary(Record):
     earlier_run_ends: Sequence[U64]
     journal_salt: U64
     files: U64  # So that a table that has vanished is missed.
+    directory_records: U32  # This and `slots` bound what a damaged table can make us allocate.
+    slots: U32
     damage: Sequence[str]
     restored: bool
 
@@ -40,6 +43,8 @@ class Manifest:
             list(state.runs.values()),
             state.journal_salt,
             state.root.files + state.trash.files,
+            state.directory_records,
+            max((len(node.used) for node in state.nodes.values()), default=0),
             list(state.damage),
             state.restored,
         )
@@ -71,4 +76,7 @@ class Manifest:
         records = [
             tables.record_from(NodeRecord, node) for node in (nodes if isinstance(nodes, list) else [0])
         ]
+        names, numbers = {node.name for node in records}, {node.number for node in records} - {0}
+        if not len(names) == len(numbers) == len(records) or not all(map(tables.is_name, names)):
+            raise Corrupt("its nodes are impossible")
         return cls(tables.record_from(_Summary, values), records)

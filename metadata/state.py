@@ -58,7 +58,7 @@ class State:
 
     def clear_tree(self, now_ns: int) -> None:
         self.root = Directory(ROOT_INDEX, "root", now_ns)
-        self.trash = Directory(TRASH_INDEX, "trash", now_ns)
+        self.trash = Directory(TRASH_INDEX, "trash", 0)
         self.directories = {ROOT_INDEX: self.root, TRASH_INDEX: self.trash}
         self.directory_records = 1  # One past the highest index ever used.
         self.free_indexes: list[int] = []  # A heap. It may also hold indexes that are in use again.

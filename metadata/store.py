@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Sequence
 from typing import Protocol
 
-from metadata import changes, tables
+from metadata import tables
 from metadata.changes import Change
 from metadata.checkpoint import Snapshot, finish_checkpoint, take_snapshot, write_checkpoint
 from metadata.journal import Journal
@@ -51,25 +51,17 @@ class LocalStore:
             state = State(secrets.randbits(64))
             state.dirty.wiped, state.dirty.directories = True, {ROOT_INDEX}
             write_checkpoint(disk, folder, take_snapshot(state))
-        state = Loader(disk, folder).load()
+        loader = Loader(disk, folder)
+        state = loader.load()
+        self._journal = Journal(disk, f"{folder}/{tables.JOURNAL}", state.journal_salt)
         try:
-            self._replay(state)
+            loader.replay(self._journal.replay(state.sequence))
         except Corrupt as error:
             if not self._salvage:
                 raise
             self._cut_journal(state, str(error).partition(";")[0])
             return self.load()
         return state
-
-    def _replay(self, state: State) -> None:
-        self._journal = Journal(self._disk, f"{self._folder}/{tables.JOURNAL}", state.journal_salt)
-        for change in self._journal.replay(state.sequence):
-            try:
-                changes.apply(state, change)
-            except (KeyError, AssertionError, IndexError):
-                # Only damaged tables can refuse a change. It is left out, and the slots are held.
-                state.sequence += 1
-                state.damage.append(f"change {state.sequence} of the journal does not fit the damaged tables")
 
     def _cut_journal(self, state: State, damage: str) -> None:
         state.damage.append(damage)

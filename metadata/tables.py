@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 from xxhash import xxh3_64_hexdigest, xxh3_64_intdigest
 
 from metadata import FORMAT_VERSION
-from metadata.tree import TRASH_INDEX, Copy, File, block_row
+from metadata.tree import TRASH_INDEX, Copy, DamagedFile, File, block_row
 from protocol.codec import Record
 from protocol.errors import BadVersion, Corrupt, Invalid
 from protocol.limits import BLOCK_BYTES, COPIES_MAX, SLOTS_MAX
@@ -45,6 +45,10 @@ def folder_of(directory: int) -> str:
 def name_on_disk(name: str) -> str:
     """A table's name is the file's name in UTF-8, whatever the daemon's locale."""
     return os.fsdecode(name.encode())
+
+
+def is_name(name: str) -> bool:
+    return name not in ("", ".", "..") and "/" not in name and "\0" not in name
 
 
 def _check_version(found: int) -> None:
@@ -80,6 +84,8 @@ def parse_directory(data: bytes, extra: bytes) -> tuple[DirectoryRecord, bool]:
 
 
 def render_file(file: File, node_names: Mapping[int, str]) -> bytes:
+    if isinstance(file, DamagedFile):
+        return file.table
     lines = [f"TAMANIO={file.size}\nTIPO={_TYPE_WORDS[file.type]}\n"]
     for block in range(file.block_count):
         for number, (node, slot) in enumerate(file.copies_of(block)):
@@ -100,7 +106,7 @@ _HEAD = re.compile(r"TAMANIO=(\d{1,19})\nTIPO=(TEXTO|BINARIO)\n")
 _BLOCK = re.compile(
     r"((?:BLOQUE\d+COPIA.*\n)+)BLOQUE\d+BYTES=(\d{1,7})\nCHECKSUM\d+=([0-9a-f]{16})\n(?:PINNED\d+=(\d\d?)\n)?"
 )
-_COPY = re.compile(r"=\[([^,\n]*), (\d{1,10})\]\n")
+_COPY = re.compile(r"=\[([^,\n]{1,255}), (\d{1,10})\]\n")
 _TAIL = re.compile(
     r"REPLICAS=(\d\d?)\nMTIME_NS=(-?\d{1,19})\nOWNER=(.*)\nVERSION=(\d{1,20})\nFORMAT=(\d{1,9})\n"
 )
@@ -122,10 +128,10 @@ def parse_file(name: str, data: bytes, node_numbers: Mapping[str, int]) -> File:
             copies = [(node_numbers[node], int(slot)) for node, slot in _COPY.findall(match[1])]
         except KeyError as error:
             raise Corrupt(f"it names the unknown node {error}") from None
-        size = int(match[2])
+        size, pinned = int(match[2]), int(match[4] or 0)
         if not (0 < len(dict(copies)) == len(copies) < 256 and 0 < size <= BLOCK_BYTES):
             raise Corrupt(f"its block {len(blocks)} is impossible")
-        blocks.append((size, int(match[3], 16), copies, int(match[4] or 0)))
+        blocks.append((size, int(match[3], 16), copies, pinned))
         total += size
         width = max(width, len(copies))
     tail = _TAIL.fullmatch(text, position)

@@ -4,6 +4,8 @@ from array import array
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterator, Sequence
 
+from protocol.messages.names import BINARY
+
 ROOT_INDEX = 0
 TRASH_INDEX = -2
 
@@ -123,6 +125,19 @@ class File:
         for column in range(old):
             words[column::new] = self.words[column::old]
         self.words, self.width = words, width
+
+
+class DamagedFile(File):
+    """Stands in for a table that cannot be loaded. Its bytes follow it, so that it never passes for empty."""
+
+    __slots__ = ("table",)
+
+    def __init__(self, name: str, table: bytes) -> None:
+        super().__init__(name, BINARY, 0, 0, "", 0, 1, 0, array("I"))
+        self.table = table
+
+    def clone(self) -> "DamagedFile":
+        return DamagedFile(self.name, self.table)
 
 
 class Directory:

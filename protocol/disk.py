@@ -16,6 +16,7 @@ from protocol.frames import Buffer
 
 _LIBC = ctypes.CDLL(None, use_errno=True)
 _PUNCH_HOLE = 0x01 | 0x02  # FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE
+_NOT_OURS_TO_SYNC = (errno.EACCES, errno.EPERM, errno.EROFS, errno.EINVAL)
 _LOCK_WAIT_S = 1.0  # An owner that was just killed needs a moment to let go.
 
 
@@ -54,6 +55,15 @@ class DiskFile:
     def forget(self, offset: int, size: int) -> None:
         """Drop a range from the page cache, so that the next read tests the disk."""
         os.posix_fadvise(self._fd, offset, size, os.POSIX_FADV_DONTNEED)
+
+    def settle(self) -> None:
+        """Make sure that what is read from now on is durable, whatever an earlier process left behind.
+
+        A killed one leaves writes that only the cache holds. After a failed sync the cache may
+        even show bytes that no later sync will write.
+        """
+        self.sync()
+        self.forget(0, 0)  # A size of 0 means the whole file.
 
     def lock(self) -> bool:
         """Take the file for this process until it is closed. False if another has it."""
@@ -164,11 +174,16 @@ class Disk:
     def make_folders(self, path: str) -> None:
         """Create a folder and its parents, durably."""
         parent = os.path.dirname(path)
-        if not self.exists(parent):
-            self.make_folders(parent)
-        self.make_folder(path)
-        with suppress(PermissionError):  # A parent that we may not read is not one that we made.
-            self.sync(parent)
+        if parent == path:
+            return
+        self.make_folders(parent)  # Even if it exists: whoever made it may not have synced it.
+        if not self.exists(path):
+            self.make_folder(path)
+        try:
+            self.sync(parent or ".")
+        except OSError as error:
+            if error.errno not in _NOT_OURS_TO_SYNC:
+                raise
 
     def replace(self, path: str, data: bytes) -> None:
         """Durably give a file new content. A crash leaves the old content or the new."""

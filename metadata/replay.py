@@ -1,0 +1,96 @@
+"""Apply the journal's changes to tables that may be damaged.
+
+A change was made for the whole state, so what was loaded may lack its file or directory, or hold
+its name or slot already. Such a part is left out whole, and the state stays in doubt.
+"""
+
+from collections.abc import Iterable, Iterator
+
+from metadata import changes
+from metadata.changes import Change, unpack_words
+from metadata.facts import FACT_TYPES
+from metadata.state import State
+from metadata.tree import ROOT_INDEX, Copy, DamagedFile, Directory, File, Item, lineage, row_words
+
+LEFT_OUT = "some changes in the journal do not fit the damaged tables, and were left out"
+
+
+def replay_change(state: State, change: Change) -> bool:
+    """False if some of it was left out."""
+    whole = True
+    for part in _parts(change):
+        if _fits(state, part):
+            part.apply(state)
+        else:
+            whole = False
+    state.sequence += 1
+    state.dirty.anything = True
+    return whole
+
+
+def _parts(change: Change) -> Iterator[Change]:
+    """So that one damaged file does not cost the others in its batch."""
+    match change:
+        case changes.AddFiles(files):
+            yield from (changes.AddFiles([row]) for row in files)
+        case changes.DropFiles(directory, names):
+            yield from (changes.DropFiles(directory, [name]) for name in names)
+        case changes.SetBlockCopies(blocks):
+            yield from (changes.SetBlockCopies([row]) for row in blocks)
+        case _:
+            yield change
+
+
+def _fits(state: State, part: Change) -> bool:
+    match part:
+        case changes.AddFiles([row]):
+            words, stride = unpack_words(row.words), row_words(row.copies)
+            copies = (
+                copy
+                for column in range(row_words(0), stride, 2)
+                for copy in zip(words[column::stride], words[column + 1 :: stride], strict=True)
+            )
+            return _is_vacant(state, row.directory, row.name) and _are_free(state, copies)
+        case changes.DropFiles(directory, [name]):
+            return isinstance(_item(state, directory, name), File)
+        case changes.CutFile(directory, name) | changes.SetFileCopies(directory, name):
+            return _sound_file(state, directory, name) is not None
+        case changes.SetBlockCopies([place]):
+            file, words = _sound_file(state, place.directory, place.name), unpack_words(place.copies)
+            if file is None or place.block >= file.block_count:
+                return False
+            new = set(zip(words[::2], words[1::2], strict=True))
+            return _are_free(state, new.difference(file.copies_of(place.block)))
+        case changes.MoveItem(directory, name, target, new_name):
+            item = _item(state, directory, name)
+            vacant = _is_vacant(state, target, new_name) or (directory, name) == (target, new_name)
+            return item is not None and vacant and item not in lineage(state.directories[target])
+        case changes.AddDirectory(index, parent, name):
+            return index not in state.directories and _is_vacant(state, parent, name)
+        case changes.DropDirectory(index):
+            found = state.directories.get(index)
+            return index > ROOT_INDEX and isinstance(found, Directory) and not found.children
+        case changes.DropNode(number):
+            return number in state.nodes and not state.nodes[number].used_count
+        case changes.SetFact(folder) | changes.DropFact(folder):
+            return folder in FACT_TYPES
+    return True
+
+
+def _item(state: State, directory: int, name: str) -> Item | None:
+    return state.directories[directory].children.get(name) if directory in state.directories else None
+
+
+def _sound_file(state: State, directory: int, name: str) -> File | None:
+    item = _item(state, directory, name)
+    return item if isinstance(item, File) and not isinstance(item, DamagedFile) else None
+
+
+def _is_vacant(state: State, directory: int, name: str) -> bool:
+    return directory in state.directories and name not in state.directories[directory].children
+
+
+def _are_free(state: State, copies: Iterable[Copy]) -> bool:
+    """Node 0 pads a row."""
+    nodes = state.nodes
+    return all(node in nodes and not nodes[node].owner(slot) for node, slot in copies if node)

@@ -1,0 +1,199 @@
+"""Seeded histories that use every change record, and a picture of a state to compare others with."""
+
+import random
+from array import array
+
+from metadata import changes
+from metadata.changes import BlockCopies, FileRow, pack_words
+from metadata.checkpoint import take_snapshot
+from metadata.facts import NodeRecord, Trashed
+from metadata.store import LocalStore
+from metadata.tree import TRASH_INDEX, Directory, File, block_row, lineage, totals, walk
+from protocol.messages.names import BINARY, TEXT
+
+FOLDER = "/srv/home/metadata"
+NODE_SLOTS = 1003
+ODD_NAMES = ("f", "a b", "año", "-rf", "YJNL", "line\nbreak", "x" * 200)
+
+
+def items_of(state, kind=object):
+    return [item for top in (state.root, state.trash) for item in walk(top) if isinstance(item, kind)]
+
+
+def path_of(item):
+    return tuple(step.name for step in lineage(item))
+
+
+def describe(item):
+    if isinstance(item, Directory):
+        return item.index, item.mtime_ns, totals(item)
+    blocks = [(item.content(n), item.copies_of(n), item.pinned(n)) for n in range(item.block_count)]
+    return item.type, item.size, item.mtime_ns, item.owner, item.version, item.copies, blocks
+
+
+def picture(state):
+    return {
+        "run": (state.sequence, state.cluster_id, state.epoch, state.run_id, dict(state.runs)),
+        "tree": {path_of(item): describe(item) for item in items_of(state)},
+        "nodes": {number: (node.record, node.bitmap()) for number, node in state.nodes.items()},
+        "facts": {folder: dict(facts) for folder, facts in state.facts.items()},
+        "next directory": state.next_directory_index(),
+        "damage": (list(state.damage), list(state.damaged_files.values())),
+    }
+
+
+class Author:
+    """Makes changes that fit the state, as the daemon does. `commit` must apply each at once."""
+
+    def __init__(self, state, rng, commit):
+        self.state, self.rng, self.commit = state, rng, commit
+
+    def something(self):
+        actions = [self.add_files] * 3 + [self.add_directories, self.move] * 2
+        actions += [self.drop_files, self.drop_directory, self.cut, self.recopy, self.set_copies]
+        actions += [self.throw_away, self.bring_back, self.change_nodes, self.start_epoch, self.end_doubt]
+        self.rng.choice(actions)() if self.state.nodes else self.format()
+
+    def _name(self):
+        return f"{self.rng.choice(ODD_NAMES)}{self.state.sequence}-{self.rng.getrandbits(32):x}"
+
+    def _pick(self, kind):
+        items = [item for item in walk(self.state.root) if isinstance(item, kind) and item.parent]
+        return self.rng.sample(items, min(len(items), 1))
+
+    def _directory(self):
+        return self.rng.choice([self.state.root, *self._pick(Directory) * 2])
+
+    def start_epoch(self):
+        self.commit(changes.StartEpoch(f"run{self.state.sequence}", self.state.epoch + 1))
+
+    def end_doubt(self):
+        self.commit(changes.EndDoubt())
+
+    def format(self):
+        self.commit(changes.NewCluster(f"cluster{self.state.sequence}", self.state.sequence))
+        for number in (1, 2, 3):
+            self.commit(changes.SetNode.of(NodeRecord(f"Nodo{number}", number, NODE_SLOTS)))
+
+    def change_nodes(self):
+        if 4 in self.state.nodes:
+            self.commit(changes.DropNode(4))
+        else:
+            self.commit(changes.SetNode.of(NodeRecord("Spare", 4, self.rng.randint(1, 99))))
+
+    def add_directories(self, count=1):
+        for _ in range(count):
+            index = self.state.next_directory_index()
+            self.commit(
+                changes.AddDirectory(index, self._directory().index, self._name(), self.state.sequence)
+            )
+
+    def drop_directory(self):
+        for directory in self._pick(Directory):
+            self.drop_files(directory)
+            if not directory.children:
+                self.commit(changes.DropDirectory(directory.index))
+
+    def add_files(self, count=3):
+        rng, rows = self.rng, []
+        free = {number: self.state.nodes[number].used.search(0) for number in (1, 2, 3)}
+        for _ in range(count):
+            sizes, words = [rng.randint(1, 1 << 20) for _ in range(rng.randrange(4))], array("I")
+            for size in sizes:
+                copies = [(node, next(free[node])) for node in rng.sample((1, 2, 3), 2)]
+                words.extend(block_row(size, rng.getrandbits(64), copies, 2))
+            head = (self._directory().index, self._name(), rng.choice((TEXT, BINARY)), sum(sizes))
+            rows.append(FileRow(*head, rng.getrandbits(60), "ana", rng.getrandbits(64), 2, pack_words(words)))
+        self.commit(changes.AddFiles(rows))
+
+    def drop_files(self, directory=None):
+        directory = directory or self._directory()
+        names = [name for name in directory.order if isinstance(directory.children[name], File)]
+        self.commit(changes.DropFiles(directory.index, names[:4]))
+
+    def cut(self):
+        for file in self._pick(File):
+            self.commit(changes.CutFile(file.parent.index, file.name, file.block_count // 2))
+
+    def move(self):
+        for item in self._pick(object):
+            if item not in lineage(target := self._directory()):
+                self.commit(changes.MoveItem(item.parent.index, item.name, target.index, self._name()))
+
+    def recopy(self):
+        for file in self._pick(File):
+            if file.block_count:
+                nodes = self.rng.sample((1, 2, 3), self.rng.randint(1, 3))
+                copies = [(node, self.state.nodes[node].used.index(0)) for node in nodes]
+                self.commit(changes.SetBlockCopies([BlockCopies.of(file, 0, copies, len(copies))]))
+
+    def set_copies(self):
+        for file in self._pick(File):
+            self.commit(changes.SetFileCopies(file.parent.index, file.name, self.rng.randint(1, 3)))
+
+    def throw_away(self):
+        for item in self._pick(object):
+            entry = Trashed(f"{self.state.sequence:020d}", f"/{item.name}", self.state.sequence)
+            self.commit(changes.MoveItem(item.parent.index, item.name, TRASH_INDEX, entry.key))
+            self.commit(changes.SetFact.of(entry))
+
+    def bring_back(self):
+        for key in self.state.trash.order[:1]:
+            self.commit(changes.MoveItem(TRASH_INDEX, key, self._directory().index, self._name()))
+            self.commit(changes.DropFact(Trashed.folder, key))
+
+
+class History:
+    """One daemon's life on a disk. `allowed` has the states that a restart may find just now."""
+
+    def __init__(self, disk, seed=0):
+        self.disk = disk
+        self.rng = random.Random(seed)
+        self.allowed = []
+        self.kinds = set()
+
+    def start(self):
+        self.store = LocalStore(self.disk, FOLDER)
+        self.state = self.store.load()
+        self.allowed = [picture(self.state)]  # A daemon acts on what it loads, so it must never be undone.
+        self.author = Author(self.state, self.rng, self._commit)
+        self._batch = []
+        return self
+
+    def expect(self, state):
+        found = picture(state)
+        differences = {
+            key: (found[key], last) for key, last in self.allowed[-1].items() if found[key] != last
+        }
+        assert found in self.allowed, f"found and expected: {differences}"
+
+    def _commit(self, change):
+        changes.apply(self.state, change)
+        self._batch.append(change)
+        self.kinds.add(type(change))
+
+    def append(self):
+        batch, self._batch = self._batch, []
+        if batch:
+            self.allowed.append(picture(self.state))
+            self.store.append(batch)
+            del self.allowed[:-1]
+        self.store.make_room()
+
+    def checkpoint(self):
+        self.append()
+        self.store.checkpoint(take_snapshot(self.state))
+
+    def work(self, appends):
+        for _ in range(appends):
+            for _ in range(self.rng.randint(1, 3)):
+                self.author.something()
+            self.append()
+
+    def work_and_checkpoint(self, rounds):
+        """The journal runs on between a snapshot and its writing, as it does on the daemon's two lanes."""
+        for _ in range(rounds):
+            self.work(2)
+            snapshot = take_snapshot(self.state)
+            self.work(self.rng.randrange(3))
+            self.store.checkpoint(snapshot)

@@ -1,0 +1,289 @@
+"""The real slot store, with the power cut before and after every sync."""
+
+import errno
+import random
+
+import pytest
+from xxhash import xxh3_64_intdigest as checksum_of
+
+from datanode.index import Entry
+from datanode.store import SlotStore
+from protocol.errors import Corrupt, Error, NoSpace, Stale
+from protocol.limits import BLOCK_BYTES
+from tests.durability.cuts import SEEDS, Cuts
+from tests.support.fake_disk import READS, SYNCS, WRITES, FakeDisk
+
+DATA = "/srv/nodes/Nodo1/data.bin"
+SLOTS = 12
+
+
+def open_store(disk, slots=SLOTS):
+    return SlotStore(disk, DATA, "Nodo1", slots * BLOCK_BYTES)
+
+
+def put(store, slot, stamp, data):
+    store.write(slot, stamp, checksum_of(data), data)
+    store.confirm([(slot, stamp)])
+
+
+def good_slots(store):
+    return {state.slot for state in store.report(0, store.extent) if not state.corrupt}
+
+
+class Life:
+    """Orders as a daemon would give them, and what the node has promised in return."""
+
+    def __init__(self, disk, seed):
+        self.disk, self.rng = disk, random.Random(seed)
+        self.stamp = 0
+        self.written = {}  # By slot: (stamp, bytes).
+        self.confirmed = {}
+        self.doubted = set()  # Confirmed, but the node may have it marked as unreadable.
+        self.adopting = {}  # The index may forget these, but the bytes must stay.
+        self.labels = []
+        self.marks = [0]
+
+    def start(self):
+        self.store = open_store(self.disk)
+        self.labels = [self._label(self.store)]
+        return self
+
+    @staticmethod
+    def _label(store):
+        return store.label.disk_id, store.label.cluster_id, store.label.epoch
+
+    def work(self, steps):
+        actions = [self.write] * 4 + [self.confirm] * 3
+        actions += [self.free, self.adopt, self.join, self.mark, self.grow, self.misread]
+        for _ in range(steps):
+            self.rng.choice(actions)()
+
+    def _disown(self, slot):
+        for promises in (self.written, self.confirmed, self.adopting):
+            promises.pop(slot, None)
+        self.doubted.discard(slot)
+        self.stamp += 1
+
+    def _some_confirmed(self):
+        return self.rng.sample(sorted(self.confirmed), min(len(self.confirmed), 1))
+
+    def write(self):
+        slot, data = self.rng.randrange(SLOTS), self.rng.randbytes(self.rng.randint(9, 6000))
+        self._disown(slot)
+        self.store.write(slot, self.stamp, checksum_of(data), data)
+        self.written[slot] = self.stamp, data
+
+    def confirm(self):
+        written, self.written = self.written, {}
+        self.store.confirm([(slot, stamp) for slot, (stamp, _) in written.items()])
+        self.confirmed.update(written)
+        self.adopting = {slot: data for slot, data in self.adopting.items() if slot not in written}
+
+    def free(self):
+        slots = self.rng.sample(range(SLOTS), 2)
+        for slot in slots:
+            self._disown(slot)
+        self.store.free(slots, self.stamp)
+
+    def adopt(self):
+        for slot in self._some_confirmed():
+            data = self.confirmed[slot][1]
+            self._disown(slot)
+            self.adopting[slot] = data
+            assert self.store.adopt(slot, self.stamp, len(data), checksum_of(data))
+            self.written[slot] = self.stamp, data
+
+    def misread(self):
+        for slot in self._some_confirmed():
+            data = self.confirmed[slot][1]
+            self.doubted.add(slot)
+            self.disk.fail(errno.EIO, READS, times=1)
+            with pytest.raises(Corrupt):
+                self.store.verify(slot, len(data), checksum_of(data))
+            self.store.verify(slot, len(data), checksum_of(data))
+
+    def join(self):
+        epoch = (self.stamp >> 32) + 1
+        self.stamp = epoch << 32
+        self.labels.append((self.store.label.disk_id, "cluster", epoch))
+        self.store.join("cluster", epoch)
+        del self.labels[:-1]
+
+    def mark(self):
+        self.marks.append(self.marks[-1] + 1)
+        self.store.progress.sequence = self.marks[-1]
+        self.store.save_progress()
+        del self.marks[:-1]
+
+    def grow(self):
+        file = self.disk.open(DATA)
+        file.resize(file.size() + BLOCK_BYTES)
+        assert self.store.is_intact()
+
+    def check(self, disk):
+        store = open_store(disk)
+        assert not self.labels or self._label(store) in self.labels
+        assert store.progress.sequence in self.marks
+        self._check_copies(store, self.confirmed)
+        for slot, data in self.adopting.items():
+            assert disk.open(DATA).read(slot * BLOCK_BYTES, len(data)) == data
+        # A client may ask the restarted node to confirm: a yes must hold, as must a new copy.
+        promised = dict(self.confirmed)
+        for slot, (stamp, data) in self.written.items():
+            try:
+                store.confirm([(slot, stamp)])
+            except Stale:
+                continue
+            promised[slot] = stamp, data
+        promised[0] = self.stamp + 1, b"after the restart"
+        put(store, 0, *promised[0])
+        disk.power_cut()
+        self._check_copies(open_store(disk), promised)
+
+    def _check_copies(self, store, copies):
+        assert good_slots(store) >= copies.keys() - self.doubted
+        for slot, (stamp, data) in copies.items():
+            for late in (stamp - 1, stamp):
+                store.free([slot], late)
+                with pytest.raises(Stale):
+                    store.write(slot, late, checksum_of(b"late"), b"late")
+            assert store.read(slot, len(data), checksum_of(data), stamp) == data
+
+
+def live_under_cuts(seed, ignores_sync=None):
+    life = Life(FakeDisk(seed), seed)
+    life.disk.ignores_sync = ignores_sync
+    cuts = Cuts(life.disk, seed, open_store, life.check)
+    life.start().work(120)
+    cuts.now()
+    return cuts.count
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_every_confirmed_copy_survives_and_still_refuses_late_orders(seed, record_property):
+    record_property("cuts", live_under_cuts(seed))
+
+
+@pytest.mark.parametrize("dropped", ["data.bin", "data.bin.index", "Nodo1", "nodes"])
+def test_the_cuts_catch_a_dropped_sync(dropped):
+    with pytest.raises(AssertionError, match="did harm"):
+        live_under_cuts(0, lambda path: path.endswith(dropped))
+
+
+def test_the_cuts_catch_a_write_with_no_stamp_check(monkeypatch):
+    monkeypatch.setattr(SlotStore, "_check_order", lambda *_: None)
+    with pytest.raises(pytest.fail.Exception, match=r"DID NOT RAISE.*Stale"):
+        live_under_cuts(0)
+
+
+def test_the_cuts_catch_a_free_with_no_stamp_check(monkeypatch):
+    free = SlotStore.free
+
+    def careless_free(store, slots, stamp):
+        with monkeypatch.context() as patch:
+            patch.setattr(store, "_entry", lambda slot: Entry())
+            free(store, slots, stamp)
+
+    monkeypatch.setattr(SlotStore, "free", careless_free)
+    with pytest.raises((AssertionError, pytest.fail.Exception), match=r"did harm|DID NOT RAISE"):
+        live_under_cuts(0)
+
+
+def test_a_write_that_an_earlier_daemon_ordered_is_refused_after_a_power_cut():
+    disk = FakeDisk()
+    open_store(disk).join("cluster", 7)
+    disk.power_cut(keep_chance=0)
+    with pytest.raises(Stale):
+        put(open_store(disk), 0, 6 << 32 | 99, b"late")
+
+
+def test_a_power_cut_after_a_big_removal_condemns_none_of_the_copies_that_remain():
+    disk = FakeDisk()
+    store = open_store(disk, 64)
+    for slot in range(64):
+        put(store, slot, 1, b"block %d" % slot)
+    store.free(range(63), 2)
+    disk.sync(DATA)  # A file system commits holes within seconds, and may keep dirty pages for longer.
+    disk.power_cut(keep_chance=0)
+    assert good_slots(open_store(disk)) == {63}
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("restart", [False, True])
+@pytest.mark.parametrize("failing", [0, 1], ids=["data", "index"])
+def test_a_copy_whose_sync_failed_is_confirmed_later_only_if_it_is_durable(failing, restart, seed):
+    disk = FakeDisk(seed)
+    store = open_store(disk)
+    disk.fail(errno.EIO, SYNCS, skip=failing, times=1)
+    with pytest.raises(Error, match="cannot sync"):
+        put(store, 3, 1, b"first")
+    if restart:
+        disk.kill()
+        store = open_store(disk)
+    expected = {3: b"first", 4: b"second"}
+    try:
+        store.confirm([(3, 1)])
+    except Stale:
+        del expected[3]
+    put(store, 4, 2, b"second")
+    disk.power_cut(keep_chance=0)
+    store = open_store(disk)
+    for slot, data in expected.items():
+        assert store.read(slot, len(data), checksum_of(data), 2) == data
+
+
+def test_a_sync_that_fails_while_the_file_grows_voids_the_writes_under_way():
+    disk = FakeDisk()
+    store = open_store(disk)
+    store.write(0, 1, checksum_of(b"block"), b"block")
+    disk.open(DATA).resize(2 * SLOTS * BLOCK_BYTES)
+    disk.fail(errno.EIO, SYNCS, times=1)
+    with pytest.raises(OSError, match="Input/output"):
+        store.is_intact()
+    with pytest.raises(Stale):
+        store.confirm([(0, 1)])
+
+
+def test_no_flipped_bit_makes_a_node_forget_whose_it_is():
+    disk = FakeDisk()
+    store = open_store(disk)
+    store.join("cluster", 7)
+    for offset in range(0, 1024, 16):
+        twin = disk.clone()
+        twin.flip_bit(f"{DATA}.index", offset)
+        assert open_store(twin).label == store.label
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_room_at_any_write_loses_nothing_and_the_node_goes_on(seed):
+    for skip in range(60):
+        life = Life(FakeDisk(skip), seed)
+        fault = life.disk.fail(errno.ENOSPC, WRITES | SYNCS, skip=skip, times=1)
+        try:
+            life.start()
+        except NoSpace:
+            life.start()
+        while not fault.hits:
+            try:
+                life.work(1)
+            except OSError as error:
+                assert error.errno == errno.ENOSPC
+                life.written = {}
+        life.work(10)
+        life.disk.power_cut()
+        life.check(life.disk)
+
+
+def test_a_full_sparse_file_refuses_a_write_and_takes_it_after_a_free():
+    disk = FakeDisk()
+    store = open_store(disk)
+    put(store, 0, 1, b"a" * 20_000)
+    put(store, 1, 1, b"kept")
+    disk.capacity_bytes = disk.used_bytes() + 8192
+    with pytest.raises(NoSpace, match=f"Nodo1 cannot write to {DATA}: No space left"):
+        put(store, 2, 2, b"b" * 20_000)
+    assert store.disk_free_bytes() == 0
+    store.free([0], 3)
+    put(store, 2, 4, b"b" * 20_000)
+    disk.power_cut()
+    assert good_slots(open_store(disk)) == {1, 2}
