@@ -73,12 +73,19 @@ class Link:
         with self._sending:
             self._connection.send(message, request_id)
 
+    def _send_heartbeats(self) -> None:
+        """Each is composed under the lock, so that an older one never overtakes a newer."""
+        more = True
+        while more:
+            with self._sending:
+                heartbeat = self._node.heartbeat()
+                self._connection.send(heartbeat)
+            more = len(heartbeat.changes) == REPORT_PAGE_SLOTS
+
     def _beat(self) -> None:
         try:
             while not self._over.wait(BEAT_S):
-                while len((heartbeat := self._node.heartbeat()).changes) == REPORT_PAGE_SLOTS:
-                    self._send(heartbeat)
-                self._send(heartbeat)
+                self._send_heartbeats()
         except OSError:
             self.interrupt()
 
@@ -115,7 +122,7 @@ class Link:
                 self._copying.submit(self._answer, frame, fetch)
             case ScrubNow():
                 self._scrubber.start_pass()
-                self._send(node.heartbeat())
+                self._send_heartbeats()
                 self._send(Done(), frame.request_id)
             case _:
                 self._send(Failure.of(ProtocolError(f"{type(order).__name__} is no order")), frame.request_id)

@@ -1,5 +1,6 @@
 """Whole states: setting one aside for `--clean`, backing one up, and restoring either."""
 
+import gzip
 import os
 import shutil
 import tarfile
@@ -15,8 +16,10 @@ from metadata.store import DAMAGED_JOURNAL
 from protocol.disk import Disk
 from protocol.errors import Corrupt, Invalid, from_os
 from protocol.home import Home
+from protocol.limits import MIB
 
 _DISK = Disk()
+_SECRETS = "secrets/cluster.json"
 
 
 def _checkpoint_names() -> list[str]:
@@ -64,10 +67,11 @@ def discard(folder: str) -> None:
 
 
 def write_backup(home: Home, out: IO[bytes]) -> None:
-    """Archive the tables. Call it between checkpoints, when they are those of one moment."""
+    """Archive the tables and the keys. Call it between checkpoints, when the tables are of one moment."""
     with tarfile.open(fileobj=out, mode="w:gz", compresslevel=1) as archive:
         for name in _checkpoint_names():
             archive.add(f"{home.metadata}/{name}", f"metadata/{name}")
+        archive.add(os.path.realpath(home.cluster_secrets), _SECRETS)
 
 
 def restore(home: Home, source: str) -> str | None:
@@ -90,11 +94,21 @@ def restore(home: Home, source: str) -> str | None:
         manifest.summary.restored = True
         manifest.vouch_for_nodes()
         _DISK.write(f"{staging}/metadata/{tables.MANIFEST}", manifest.render())
+        if os.path.isfile(f"{staging}/{_SECRETS}"):
+            _restore_secrets(home, _DISK.read(f"{staging}/{_SECRETS}"))
         previous = set_aside(home)
         _move_state(f"{staging}/metadata", home.metadata, _state_names())
     finally:
         _DISK.remove(staging)
     return previous
+
+
+def _restore_secrets(home: Home, saved: bytes) -> None:
+    path = home.cluster_secrets
+    if _DISK.exists(path) and (present := _DISK.read(path)) != saved:
+        _DISK.replace(f"{path}.before-restore", present)
+    _DISK.make_folders(os.path.dirname(path))
+    _DISK.replace(path, saved)
 
 
 def _copy(source: str, target: str) -> None:
@@ -107,7 +121,7 @@ def _copy(source: str, target: str) -> None:
 
 def _extract(source: str, staging: str) -> None:
     try:
-        with tarfile.open(source, "r:gz") as archive:
+        with gzip.open(source) as stream, tarfile.open(fileobj=stream, mode="r|") as archive:
             for member in archive:
                 if {"", ".", ".."} & set(member.name.split("/")) or not (member.isdir() or member.isfile()):
                     raise tarfile.TarError(f"it holds {member.name}")
@@ -115,7 +129,9 @@ def _extract(source: str, staging: str) -> None:
                 os.makedirs(path if member.isdir() else os.path.dirname(path), mode=0o700, exist_ok=True)
                 if content := archive.extractfile(member):
                     _DISK.write(path, content.read())
-    except (tarfile.TarError, EOFError, zlib.error) as error:
+            while stream.read(MIB):  # The checksum comes after the archive's end.
+                pass
+    except (tarfile.TarError, gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise Invalid(f"{source} is no whole yamafs backup: {error}") from None
     except OSError as error:
         raise from_os(error, f"cannot restore {source}") from None

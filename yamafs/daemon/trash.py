@@ -7,17 +7,27 @@ marked doomed, and is taken apart in slices, across restarts if need be.
 import dataclasses
 import logging
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 from metadata.changes import CutFile, DropDirectory, DropFact, DropFiles, MoveItem, SetFact
 from metadata.facts import Trashed
-from metadata.tree import TRASH_INDEX, Directory, File, Item, lineage, totals
+from metadata.tree import TRASH_INDEX, Directory, File, Item, walk
 from yamafs.daemon.cluster import Cluster
 from yamafs.daemon.lookup import path_of
 from yamafs.daemon.members import Member
-from yamafs.daemon.tasks import SLICE_ITEMS, Steps, slices
+from yamafs.daemon.tasks import SLICE_ITEMS, Steps
 
 log = logging.getLogger(__name__)
+
+
+def _holders(top: Item) -> Iterator[int | None]:
+    """The node of every copy in a tree, and a None for each item, so that a caller can pace itself."""
+    for item in walk(top):
+        yield None
+        block = 0
+        while isinstance(item, File) and item.parent and block < item.block_count:
+            yield from (node for node, _ in item.copies_of(block))
+            block += 1
 
 
 class Trash:
@@ -74,31 +84,39 @@ class Trash:
 
     def give_up_oldest(self, helps: Callable[[Item], object], why: str) -> Steps[bool]:
         """Free the oldest entry that would help. False if there is none."""
-        if not self._doomed:
-            for number, (entry, item) in enumerate(self.contents(), 1):
-                if helps(item):
-                    self.doom(entry, why)
-                    break
-                if number % SLICE_ITEMS == 0:
-                    yield None
-            else:
-                return False
-        yield from self.emptied()
-        return not self._ledger.stuck
+        return self._give_up_first(((entry, helps(item)) for entry, item in self.contents()), why)
 
     def make_room(self, member: Member | None = None) -> Steps[bool]:
-        """Free slots: on this node, if the trash has any there, or else anywhere."""
-        if member and not (yield from self._has_copies_on(member)):
-            return False
-        return (yield from self.give_up_oldest(lambda item: totals(item)[3], "its slots are needed"))
+        """Free slots on this node, or else on any that lacks only a slot to take a copy."""
+        members = [member] if member else self._cluster.members.values()
+        return self._free_on([member for member in members if not member.free], "its slots are needed")
 
-    def _has_copies_on(self, member: Member) -> Steps[bool]:
-        for piece in slices(member.slots.used.copy().search(1) if self._state.trash.slots else ()):
-            owners = filter(None, map(member.slots.owner, piece))
-            if any(lineage(file)[0] is self._state.trash for file, _ in owners):
-                return True
-            yield None
-        return False
+    def make_room_for_repair(self, members: Collection[Member], copies: int) -> Steps[None]:
+        """Go on until these nodes have slots for so many copies, or the trash has nothing more on them."""
+        while sum(member.free for member in members) < copies:
+            if not (yield from self._free_on(members, "repair needs its slots")):
+                return
+
+    def _free_on(self, members: Collection[Member], why: str) -> Steps[bool]:
+        nodes = {member.number for member in members if member.takes_copies}
+        contents = self.contents() if nodes else ()
+        return self._give_up_first(
+            ((entry, node in nodes) for entry, item in contents for node in _holders(item)), why
+        )
+
+    def _give_up_first(self, verdicts: Iterator[tuple[Trashed, object]], why: str) -> Steps[bool]:
+        for number, (entry, helps) in enumerate(verdicts, 1):
+            if self._doomed:  # What is already on its way out may be enough.
+                break
+            if helps and self.entries.get(entry.key) == entry:
+                self.doom(entry, why)
+                break
+            if number % SLICE_ITEMS == 0:
+                yield None
+        if not self._doomed:
+            return False
+        yield from self.emptied()
+        return not self._ledger.stuck
 
     def _expired(self) -> Trashed | None:
         for key in self._state.trash.order[:1]:

@@ -1,13 +1,17 @@
 """`fsck` and `backup`: the requests that take stock of the whole state, a page at a time."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import IO
 
-from metadata.changes import EndDoubt
+from metadata import tables
+from metadata.changes import EndDoubt, SetNode
 from metadata.facts import FACT_TYPES
-from metadata.tree import Directory, File, Item, walk
+from metadata.state import State
+from metadata.tree import Directory, File, Item, lineage, walk
+from protocol import paths
 from protocol.errors import Corrupt, Invalid
 from protocol.limits import MIB
 from protocol.messages.admin import Backup, BackupPart, Check, CheckPage, Problem, ReleaseHeld
@@ -24,6 +28,8 @@ from yamafs.daemon.tasks import Steps, slices
 PROBLEMS_PER_PAGE = 256
 BLOCKS_PER_STEP = 256
 PAGE_TIME_S = 1.0
+
+_DAMAGED_TABLE = re.compile(rf"the table {tables.FILES}/(\d+)/([^/]+) is damaged: ")
 
 
 @dataclass
@@ -51,9 +57,10 @@ def _blocks_of(top: Item) -> Iterator[tuple[File, int]]:
 @route(Check, Role.ADMIN, Effect.LOOKS, its_path, WHEN_FORMATTED)
 def check(system: System, session: Session, request: Check) -> Steps[CheckPage]:
     if not request.resume:
-        top = find(system.state, request.path)
-        problems = (yield from _check_metadata(system)) if top is system.state.root else []
+        find(system.state, request.path)
+        problems = yield from _check_metadata(system, request.path)
         yield from _fresh_reports(system)
+        top = find(system.state, request.path)
         session.cursor = _Survey(
             system.cluster, request.deep, slices(_blocks_of(top), BLOCKS_PER_STEP), problems
         )
@@ -88,18 +95,40 @@ def _fresh_reports(system: System) -> Steps[None]:
     )
 
 
-def _check_metadata(system: System) -> Steps[list[Problem]]:
-    state = system.state
-    problems = [Problem("", "metadata", note) for note in state.damage]
+def _check_metadata(system: System, top: str) -> Steps[list[Problem]]:
+    """What concerns no one file is reported only by a check of the whole system."""
+    problems = [Problem("", "metadata", note) for note in system.state.damage]
     if held := held_slots(system):
         detail = f"data that no table explains is being kept in {counted(held, 'slot')}"
         problems.append(Problem("", "held", f"{detail}; `fsck --release` gives it up"))
+    problems += yield from _mend_tables(system)
+    return [problem for problem in problems if paths.within(problem.path or "/", top)]
+
+
+def _mend_tables(system: System) -> Steps[list[Problem]]:
+    """Rewrite from memory what has rotted on the disk since it was loaded, and say what that was."""
+    if not (findings := (yield from _inspect_tables(system))):
+        return []
+    owners = [_owner_of_table(system.state, finding) for finding in findings]
+    yield from _rewrite_tables(system)
+    left = yield from _inspect_tables(system)
+    return [
+        Problem(path, "table", f"{finding}; {'rewriting did not help' if finding in left else 'rewritten'}")
+        for path, finding in zip(owners, findings, strict=True)
+    ]
+
+
+def _inspect_tables(system: System) -> Steps[list[str]]:
     findings = yield from outcome(system.chores.inspect_tables(), "cannot read the tables back")
-    known = " ".join(state.damaged_files.values())
-    findings = [finding for finding in findings if finding.removeprefix("the ") not in known]
-    if findings:
-        yield from _rewrite_tables(system)
-    return problems + [Problem("", "table", f"{finding}; it is being rewritten") for finding in findings]
+    known = " ".join(system.state.damaged_files.values())
+    return [finding for finding in findings if finding.removeprefix("the ") not in known]
+
+
+def _owner_of_table(state: State, finding: str) -> str:
+    match = _DAMAGED_TABLE.match(finding)
+    directory = state.directories.get(int(match[1])) if match else None
+    file = directory.children.get(match[2]) if match and directory else None
+    return path_of(state, file) if file and lineage(file)[0] is state.root else ""
 
 
 def _rewrite_tables(system: System) -> Steps[None]:
@@ -107,8 +136,6 @@ def _rewrite_tables(system: System) -> Steps[None]:
     state.dirty.facts.update((folder, key) for folder in FACT_TYPES for key in state.facts[folder])
     state.dirty.directories.update((0, *state.free_indexes))
     state.dirty.pad_directories = True
-    for node in state.nodes.values():
-        node.dirty = True
     for top in (state.root, state.trash):
         for piece in slices(walk(top)):
             for item in piece:
@@ -116,6 +143,10 @@ def _rewrite_tables(system: System) -> Steps[None]:
                     state.touch(item)
             state.dirty.anything = True
             yield lambda: not system.ledger.is_backlogged
+    for node in state.nodes.values():
+        node.dirty = True
+        # A chore waits for the tables to reach the last change, so there must be one after all this.
+        system.ledger.commit(SetNode.of(node.record))
 
 
 def _check_blocks(system: System, survey: _Survey, blocks: list[tuple[File, int]]) -> Steps[None]:
@@ -176,6 +207,7 @@ class _Download:
 @route(Backup, Role.ADMIN, Effect.OPENS, None, WHEN_FORMATTED)
 def backup(system: System, session: Session, request: Backup) -> Steps[BackupPart]:
     if request.offset == 0:
+        yield from _mend_tables(system)  # A backup is a copy of the tables, and would preserve their rot.
         session.cursor = _Download((yield from outcome(system.chores.back_up(), "cannot take the backup")))
     if not isinstance(download := session.cursor, _Download):
         raise Invalid("this connection has no backup to read; start at offset 0")

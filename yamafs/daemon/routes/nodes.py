@@ -1,13 +1,14 @@
 """Formatting, and a node's life in the system: registering, being admitted, drained and forgotten."""
 
 import logging
+from collections import Counter
+from dataclasses import dataclass, field
 
 from metadata.changes import BlockCopies, DropNode, SetBlockCopies
 from metadata.tree import File
 from protocol import paths
 from protocol.errors import (
     Busy,
-    Denied,
     Exists,
     LimitExceeded,
     NoSpace,
@@ -22,6 +23,7 @@ from protocol.messages.session import Done
 from protocol.text import counted, some
 from yamafs.daemon.lookup import path_of
 from yamafs.daemon.members import Member
+from yamafs.daemon.routes.access import revoke_node
 from yamafs.daemon.routes.registry import ALWAYS, WHEN_FORMATTED, Effect, route
 from yamafs.daemon.sessions import Role, Session
 from yamafs.daemon.system import System, outcome
@@ -35,8 +37,6 @@ JOIN_WAIT_S = 10.0
 @route(Register, Role.NODE, Effect.LOOKS, None, ALWAYS, for_all=True)
 def register(system: System, session: Session, request: Register) -> Done:
     """The core has the node considered once this answer is on its way."""
-    if session.user.name not in ("", request.name):
-        raise Denied(f"this credential is for the node {session.user.name}, not for {request.name[:80]}")
     system.membership.register(session, request)
     return Done()
 
@@ -97,21 +97,57 @@ def add_node(system: System, session: Session, request: AddNode) -> Steps[Done]:
     return Done()
 
 
+@dataclass
+class _Load:
+    """The blocks that need new copies if some nodes leave, and how many of them each other node has."""
+
+    blocks: int = 0
+    copies: int = 0
+    held_by: Counter[int] = field(default_factory=Counter)
+    most_copies: int = 0
+    most_copied: File | None = None
+
+
+def _measure_load(leaving: dict[int, Member]) -> Steps[_Load]:
+    load = _Load()
+    for number, member in leaving.items():
+        for piece in slices(member.slots.used.copy().search(1)):
+            for file, block in filter(None, map(member.slots.owner, piece)):
+                nodes, wanted = {node for node, _ in file.copies_of(block)}, file.wanted(block)
+                staying = nodes - leaving.keys()
+                if number == min(nodes - staying) and wanted > len(staying):  # Each block counts once.
+                    load.blocks += 1
+                    load.copies += wanted - len(staying)
+                    load.held_by.update(staying)
+                    if wanted > load.most_copies:
+                        load.most_copies, load.most_copied = wanted, file
+            yield None
+    return load
+
+
 @route(DrainNode, Role.ADMIN, Effect.ADDS)
 def drain_node(system: System, session: Session, request: DrainNode) -> Steps[Done]:
-    cluster, copies = system.cluster, system.settings.copies
+    cluster = system.cluster
+    member = cluster.member(request.name)
+    leaving = {m.number: m for m in cluster.members.values() if m.draining or m is member}
+    load = yield from _measure_load(leaving)
+    # From here on there is no yield, so of two drains asked for at once the second sees the first.
     member = cluster.member(request.name)
     others = [other for other in cluster.members.values() if other is not member and other.takes_copies]
-    if len(others) < copies:
+    would_leave = f"draining {member.name} would leave {counted(len(others), 'live node')}"
+    if len(others) < (copies := system.settings.copies):
+        raise NotEnoughNodes(f"{would_leave} for {counted(copies, 'copy')}; add a node first")
+    if load.most_copied and load.most_copied.parent and len(others) < load.most_copies:
         raise NotEnoughNodes(
-            f"draining {member.name} would leave {counted(len(others), 'live node')} for "
-            f"{counted(copies, 'copy')}; add a node first"
+            f"{would_leave} for the {load.most_copies} copies of {path_of(system.state, load.most_copied)}; "
+            "add a node, or keep fewer copies with `setrep`"
         )
-    leaving = sum(m.slots.used_count for m in cluster.members.values() if m.draining or m is member)
-    if leaving > (free := sum(other.free for other in others)):
+    # A node takes no second copy of a block. Its reserved slots may be those of a drain under way.
+    room = sum(min(m.free + m.reserved.count(), load.blocks - load.held_by[m.number]) for m in others)
+    if load.copies > room:
         raise NoSpace(
-            f"{counted(leaving, 'copy')} would have to move, and the other nodes have "
-            f"{counted(free, 'free slot')}; empty the trash, remove files or add a node"
+            f"{counted(load.copies, 'copy')} would have to move, and the other nodes have "
+            f"{counted(room, 'free slot')} for them; empty the trash, remove files or add a node"
         )
     cluster.update(member, draining=True)
     yield from cluster.health.reassess(member)
@@ -138,7 +174,8 @@ def remove_node(system: System, session: Session, request: RemoveNode) -> Steps[
     system.ledger.commit(DropNode(member.number))
     del cluster.members[member.number]
     cluster.health.alarms += 1
-    if link:
+    revoke_node(system, member.name)
+    if link and link.open:
         system.membership.consider(link)
     return Done()
 

@@ -1,5 +1,8 @@
 """The system and its nodes at a glance."""
 
+from itertools import islice
+
+from metadata.tree import lineage
 from protocol.address import Address
 from protocol.messages import admin
 from protocol.messages.admin import GetStatus, NodeStatus, Status
@@ -9,6 +12,8 @@ from yamafs.daemon.members import CORRUPT, DISK_RESERVE_BYTES, MISSING, Member
 from yamafs.daemon.routes.registry import ALWAYS, Effect, no_path, route
 from yamafs.daemon.sessions import Role, Session
 from yamafs.daemon.system import System, natural_order
+
+LOST_BLOCKS_SAMPLED = 64
 
 
 def held_slots(system: System) -> int:
@@ -56,6 +61,9 @@ def _warnings(system: System) -> list[str]:
         warnings.append(f"the metadata is damaged in {counted(damage, 'place')}; `fsck` names them")
     if held := held_slots(system):
         warnings.append(f"data that no table explains is being kept in {counted(held, 'slot')}; see `fsck`")
+    lost = islice(system.cluster.health.blocks(LOST), LOST_BLOCKS_SAMPLED)
+    if any(lineage(file)[0] is state.trash for file, _ in lost):
+        warnings.append("the trash has unavailable blocks, which `fsck` leaves out; `trash empty` drops them")
     return warnings
 
 
