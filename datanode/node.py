@@ -25,6 +25,7 @@ from protocol.messages.link import (
     Register,
     ReportSlots,
     SlotReport,
+    SlotState,
     VerifySlots,
 )
 from protocol.messages.slots import ConfirmSlots, DoubtSlots, Outcomes, ReadSlots, SlotRead, WriteSlots
@@ -33,6 +34,7 @@ from protocol.reading import Location, Wanted, batches
 log = logging.getLogger(__name__)
 
 FETCH_STEP_BYTES = 4 * PAYLOAD_BYTES_MAX
+STRAY_AFTER_S = 10.0
 
 ReadBlocks = Callable[[Sequence[Wanted]], Sequence[Buffer | Error]]
 
@@ -47,6 +49,7 @@ class Node:
         self._clock = clock
         self._clock_offset_ms = 0.0
         self._key = b""
+        self._unconfirmed: dict[int, float] = {}  # When a client wrote each slot.
 
     def _now_ms(self) -> int:
         """The daemon's time."""
@@ -90,12 +93,15 @@ class Node:
 
     def write(self, request: WriteSlots, pieces: Sequence[Buffer]) -> None:
         for block, slot, piece in zip(request.blocks, request.slots, pieces, strict=False):
+            self._unconfirmed[slot] = self._clock()
             self.store.write(slot, block.stamp, block.checksum, piece)
 
     def confirm(self, request: ConfirmSlots) -> None:
         if len(request.slots) != len(request.stamps):
             raise ProtocolError("a confirmation needs one stamp for each slot")
         self.store.confirm(list(zip(request.slots, request.stamps, strict=True)))
+        for slot in request.slots:
+            self._unconfirmed.pop(slot, None)
 
     def _newest_stamp(self, read: SlotRead) -> int:
         return self._check(grants.reading(read.slot, read.size, read.checksum), read.grant)
@@ -161,7 +167,16 @@ class Node:
         percent = min(100, 100 * progress.scrub_slot // max(store.extent, 1))
         scrub = (progress.scrubbing, percent, progress.scrubbed_at_s)
         changes = store.take_changes(REPORT_PAGE_SLOTS)
+        changes += self._take_strays(REPORT_PAGE_SLOTS - len(changes))
         return Heartbeat(store.label.total_slots, store.disk_free_bytes(), changes, *scrub)
+
+    def _take_strays(self, limit: int) -> list[SlotState]:
+        """Writes that nobody confirms. One that came after its upload ended is news to the daemon."""
+        before_s = self._clock() - STRAY_AFTER_S
+        slots = [slot for slot, at_s in self._unconfirmed.copy().items() if at_s < before_s][:limit]
+        for slot in slots:
+            self._unconfirmed.pop(slot, None)
+        return [state for slot in slots for state in self.store.report(slot, 1)]
 
     def report(self, order: ReportSlots) -> SlotReport:
         return SlotReport(self.store.report(order.first, min(order.count, REPORT_PAGE_SLOTS)))
@@ -170,7 +185,12 @@ class Node:
         self.store.free(order.slots, order.stamp)
 
     def verify(self, order: VerifySlots) -> Outcomes:
-        return _outcomes(lambda read: self.store.verify(*read[:3]), order.reads[:PAGE_ROWS])
+        outcomes = _outcomes(lambda read: self.store.verify(*read[:3]), order.reads[:PAGE_ROWS])
+        # An unlinked file still reads well, and other copies may be dropped on the strength of this answer.
+        with suppress(OSError):
+            if self.store.is_intact():
+                return outcomes
+        return Outcomes([Stale.code] * len(outcomes.codes), f"{self.store.path} was removed or truncated")
 
     def fetch(self, order: FetchSlots, read_blocks: ReadBlocks) -> Outcomes:
         """Nothing is written but verified bytes, so a fetch that fails leaves the slot no worse."""
@@ -198,10 +218,14 @@ class Node:
         return Outcomes(codes, str(next(iter(errors.values()), "")))
 
     def _put(self, slot: int, stamp: int, wanted: Wanted, data: Buffer | Error) -> None:
-        if not isinstance(data, Error):
-            self.store.write(slot, stamp, wanted.checksum, data)
-        elif not self.store.adopt(slot, stamp, wanted.size, wanted.checksum):
+        """A copy that was only unreadable for a while is not rewritten, which a power cut could tear."""
+        content = wanted.size, wanted.checksum
+        may_be_here = isinstance(data, Error) or any(s[1:3] == content for s in self.store.report(slot, 1))
+        if may_be_here and self.store.adopt(slot, stamp, *content):
+            return
+        if isinstance(data, Error):
             raise Unavailable(str(data))
+        self.store.write(slot, stamp, wanted.checksum, data)
 
 
 def _outcomes(action: Callable[[SlotRead], None], reads: Sequence[SlotRead]) -> Outcomes:

@@ -96,6 +96,7 @@ class Copier:
             if not target.is_responsive(cluster.ledger.now_s) or not self._may_write(job):
                 self._end(job, "the block or its node has changed meanwhile")
                 continue
+            target.unsure[job.slot] = 0
             content = job.file.content(job.block)
             usable = self._sources(job)
             for member, slot in usable:
@@ -152,6 +153,8 @@ class Copier:
             elif target.slots.owner(job.slot) == (job.file, job.block):
                 target.touch(job.slot)
                 cluster.set_condition(target, job.slot, GOOD)
+                if target.unsure[job.slot]:
+                    target.ask_about(job.slot)
         if rows:
             cluster.ledger.commit(SetBlockCopies(rows))
         if done:
@@ -164,7 +167,10 @@ class Copier:
         """One verified copy displaces at most one other, so the number of good ones cannot fall."""
         file, block = job.file, job.block
         copies, new = file.copies_of(block), (job.target.number, job.slot)
-        if job.replaces in copies and len(copies) >= file.wanted(block):
+        good = self._cluster.good_copies(file, block)
+        # The other copies may have failed since the job was planned: then a good one is not spare.
+        is_spare = len(good if job.replaces in good else copies) >= file.wanted(block)
+        if job.replaces in copies and (is_spare or job.replaces[0] == new[0]):
             copies[copies.index(job.replaces)] = new
         else:
             copies.append(new)

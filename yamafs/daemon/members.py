@@ -35,7 +35,7 @@ class Member:
 
         self.taken = slots.used | slots.held
         self.reserved = empty_bitmap(0)
-        self.unsure = empty_bitmap(0)  # Reserved slots whose writes the node may have lost since.
+        self.unsure = empty_bitmap(0)  # Slots being written, which the node may have lost since.
         self.condition = bytearray()
         self.need = bytearray()  # See `health`.
         self.to_free: list[int] = []

@@ -182,7 +182,8 @@ class Membership:
         if now_s - self._pulsed_s >= HEARTBEAT_S:
             self._pulsed_s = now_s
             for session in self.links.values():
-                ledger.send_now(session, Pulse(int(now_s * 1000)))
+                if not session.unanswered:  # A pulse must not overtake the answer to Register.
+                    ledger.send_now(session, Pulse(int(now_s * 1000)))
         if now_s - self._checked_s >= MARK_EVERY_S:
             self._checked_s = now_s
             self._check_timeouts(now_s)

@@ -87,6 +87,7 @@ class Repair:
                     and ledger.now_s - started_s > RESTART_AFTER_S
                 ):
                     return examined  # Something more urgent may have come up.
+            yield from self._copier.flush()  # Or a part-filled batch would wait behind less urgent ones.
         if retry_lost:
             self._lost_due_s = ledger.now_s + self._lost_rest_s
             self._lost_rest_s = min(2 * self._lost_rest_s, LOST_RETRY_MAX_S)
@@ -120,14 +121,15 @@ class Repair:
             if not member.is_doubtful(self._ledger.now_s):
                 return Job(file, block, member, slot, in_place=True)
         keepers = staying + awaited
-        for target in placer.choose(1, [member for member, _ in keepers], [member for member, _ in copies]):
+        # A node that cannot use its copy's slot any more, as after a truncation, may offer another.
+        barred = [copy[0] for copy in copies if copy in healable or copy not in bad]
+        for target in placer.choose(1, [member for member, _ in keepers], barred):
             if target.takes_copies:
-                spent = sorted(
-                    (copy for copy in copies if copy not in keepers), key=lambda copy: copy in good
-                )
+                spent = [copy for copy in copies if copy not in keepers]
+                spent.sort(key=lambda copy: (copy[0] is not target, copy in good))
                 replaces = (spent[0][0].number, spent[0][1]) if spent else None
                 return Job(file, block, target, target.reserve(), replaces=replaces)
-        if healable and len(good) < wanted:
+        if here or (healable and len(good) < wanted):
             return Job(file, block, *self._ledger.random.choice(here or healable), in_place=True)
         return None
 

@@ -35,12 +35,13 @@ class Reports:
         for state in changes:
             if (slot := state.slot) >= len(member.taken):
                 continue
+            member.unsure[slot] |= state.corrupt
             if owner := member.slots.owner(slot):
                 if _condition(state, owner[0].content(owner[1])) != member.condition[slot]:
                     member.ask_about(slot)
-            elif member.reserved[slot]:
-                member.unsure[slot] |= state.corrupt
-            elif state.size and not member.slots.held[slot]:
+                else:
+                    member.touch(slot)  # A report that is on its way may be older than this hint.
+            elif state.size and not member.reserved[slot] and not member.slots.held[slot]:
                 member.ask_about(slot)
 
     def ask(self) -> None:
