@@ -111,6 +111,25 @@ def test_an_old_backup_keeps_newer_data_until_it_is_released(cluster):
     wait_until_whole(cluster)
 
 
+def test_a_node_added_after_the_backup_loses_nothing_until_the_release(cluster):
+    data = store(cluster, "/old", 3)
+    cluster.run("backup", "saved")
+    cluster.start_node("Nodo4")
+    cluster.fs.add_node("Nodo4")
+    store(cluster, "/new", 3)
+    newer = indexed_slots(cluster, "Nodo4")
+    cluster.stop("daemon")
+    cluster.start_daemon("--restore=saved")
+    wait_for_all(cluster, "live")
+    cluster.wait_for_node("Nodo4", "waiting")
+    assert "would erase" in refusal(cluster, "node", "add", "Nodo4")
+    assert indexed_slots(cluster, "Nodo4") == newer != set()
+    cluster.run("node", "add", "--yes", "Nodo4")
+    assert fsck(cluster, "--release")["ok"]
+    wait_until_whole(cluster)
+    assert read_all(cluster) == {"/old": data}
+
+
 def test_a_backup_taken_during_writes_is_of_one_moment(cluster):
     stopping, written = threading.Event(), []
 

@@ -2,6 +2,7 @@
 
 import pytest
 
+from protocol.messages.names import EmptyTrash
 from tests.support.cluster import wait_until
 from tests.support.healing import holders, read_all, store, store_many, wait_until_whole
 
@@ -101,6 +102,20 @@ def test_the_trash_outlasts_restarts_and_then_expires(cluster):
     wait_until(lambda: not trashed(cluster), "the trash to expire")
     wait_until_whole(cluster)
     assert read_all(cluster) == contents
+
+
+def test_a_large_tree_that_is_being_freed_is_finished_after_a_crash(make_cluster):
+    cluster = make_cluster().boot(nodes=2, size="4G")
+    store_many(cluster, "/tree", 1500)
+    cluster.fs.remove("/tree", recursive=True)
+    with cluster.transport().daemon() as connection:
+        connection.ask(EmptyTrash())
+        wait_until(lambda: not trashed(cluster), "the emptying to begin")
+        cluster.kill("daemon")
+    cluster.start_daemon()
+    wait_until(lambda: [node.state for node in cluster.fs.status().nodes] == ["live"] * 2)
+    wait_until_whole(cluster)
+    assert (trashed(cluster), cluster.used_slots()) == ([], 0)
 
 
 def test_the_oldest_trash_is_given_up_before_a_write_fails(make_cluster):

@@ -18,7 +18,7 @@ from protocol.messages.admin import Backup, BackupPart, Check, CheckPage, Proble
 from protocol.messages.names import Count
 from protocol.text import counted, some
 from yamafs.daemon.lookup import find, path_of
-from yamafs.daemon.members import CORRUPT, GOOD, MISSING, UNKNOWN
+from yamafs.daemon.members import CORRUPT, GOOD, MISSING, UNKNOWN, Member
 from yamafs.daemon.routes.registry import WHEN_FORMATTED, Effect, its_path, route
 from yamafs.daemon.routes.status import held_slots
 from yamafs.daemon.sessions import Role, Session
@@ -28,6 +28,7 @@ from yamafs.daemon.tasks import Steps, slices
 PROBLEMS_PER_PAGE = 256
 BLOCKS_PER_STEP = 256
 PAGE_TIME_S = 1.0
+REPORTS_WAIT_S = 600.0
 
 _DAMAGED_TABLE = re.compile(rf"the table {tables.FILES}/(\d+)/([^/]+) is damaged: ")
 
@@ -38,6 +39,7 @@ class _Survey:
 
     cluster: object
     deep: bool
+    silent: set[Member]
     blocks: Iterator[list[tuple[File, int]]]
     problems: list[Problem] = field(default_factory=list)
     file: File | None = None
@@ -59,10 +61,10 @@ def check(system: System, session: Session, request: Check) -> Steps[CheckPage]:
     if not request.resume:
         find(system.state, request.path)
         problems = yield from _check_metadata(system, request.path)
-        yield from _fresh_reports(system)
+        silent = yield from _fresh_reports(system)
         top = find(system.state, request.path)
         session.cursor = _Survey(
-            system.cluster, request.deep, slices(_blocks_of(top), BLOCKS_PER_STEP), problems
+            system.cluster, request.deep, silent, slices(_blocks_of(top), BLOCKS_PER_STEP), problems
         )
     survey = session.cursor
     if not isinstance(survey, _Survey) or survey.cluster is not system.cluster:
@@ -78,21 +80,18 @@ def check(system: System, session: Session, request: Check) -> Steps[CheckPage]:
     return CheckPage(page, survey.file_count, survey.block_count, more or bool(survey.problems))
 
 
-def _fresh_reports(system: System) -> Steps[None]:
-    members = list(system.cluster.members.values())
+def _fresh_reports(system: System) -> Steps[set[Member]]:
+    """Have every node report all its slots. Returns those that are connected and did not."""
+    ledger, members = system.ledger, list(system.cluster.members.values())
     for member in members:
         member.ask_all()
-    deadline_s = system.ledger.now_s + 600
-    yield (
-        lambda: (
-            system.ledger.now_s > deadline_s
-            or not any(
-                (member.pages_due or member.asked_at_s is not None)
-                and member.is_responsive(system.ledger.now_s)
-                for member in members
-            )
-        )
-    )
+
+    def awaited() -> set[Member]:
+        return {member for member in members if member.pages_due or member.asked_at_s is not None}
+
+    deadline_s = ledger.now_s + REPORTS_WAIT_S
+    yield lambda: ledger.now_s > deadline_s or not any(m.is_responsive(ledger.now_s) for m in awaited())
+    return awaited()
 
 
 def _check_metadata(system: System, top: str) -> Steps[list[Problem]]:
@@ -169,7 +168,7 @@ def _check_blocks(system: System, survey: _Survey, blocks: list[tuple[File, int]
             good = 0
             for node, slot in file.copies_of(block):
                 condition = conditions.get((node, slot), members[node].condition[slot])
-                good += condition == GOOD
+                good += condition == GOOD and members[node] not in survey.silent
                 if condition in (CORRUPT, MISSING):
                     kind = "corrupt" if condition == CORRUPT else "missing"
                     survey.findings[kind, f"the copy on {members[node].name} is {kind}"].append(str(block))
