@@ -1,7 +1,10 @@
 """File objects: a seekable reader, and a writer that commits only on a clean close."""
 
 import io
+import operator
 import os
+import threading
+import weakref
 from collections.abc import Generator
 from types import TracebackType
 from typing import TYPE_CHECKING
@@ -16,18 +19,26 @@ if TYPE_CHECKING:
 
 
 class FileReader(io.BufferedIOBase):
-    """One version of a file. `entry` describes it."""
+    """One version of a file. `entry` describes it. Threads may share it, and a forked child may read on."""
 
     mode = "rb"
     _stream: Generator[tuple[Piece, Buffer], None, None] | None = None
 
     def __init__(self, download: Download, path: str) -> None:
+        self._lock = threading.RLock()
         self.name = path
         self.entry = download.open()
         self._download = download
         self._position = 0
         self._block = b""
         self._block_start = 0
+        _READERS.add(self)
+
+    def _leave_threads_behind(self) -> None:
+        """A forked child has neither the threads that read ahead nor the one that may hold the lock."""
+        if self._stream:
+            _INHERITED_STREAMS.append(self._stream)
+        self._lock, self._stream = threading.RLock(), None
 
     def readable(self) -> bool:
         return True
@@ -44,11 +55,13 @@ class FileReader(io.BufferedIOBase):
         return self._position
 
     def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
-        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self.tell(), os.SEEK_END: self.entry.size}
-        if whence not in origins or origins[whence] + offset < 0:
-            raise Invalid(f"cannot seek to {offset} from origin {whence}")
-        self._position = origins[whence] + offset
-        return self._position
+        offset = operator.index(offset)
+        with self._lock:
+            origins = {os.SEEK_SET: 0, os.SEEK_CUR: self.tell(), os.SEEK_END: self.entry.size}
+            if whence not in origins or origins[whence] + offset < 0:
+                raise Invalid(f"cannot seek to {offset} from origin {whence}")
+            self._position = origins[whence] + offset
+            return self._position
 
     def _locate(self) -> int:
         """Bring the position's block into memory, and return the position in it."""
@@ -67,20 +80,27 @@ class FileReader(io.BufferedIOBase):
         return self._position - self._block_start
 
     def peek(self, size: int = 0, /) -> bytes:
-        start = self._locate()
-        return self._block[start : start + max(size, io.DEFAULT_BUFFER_SIZE)]
+        with self._lock:
+            start = self._locate()
+            return self._block[start : start + max(size, io.DEFAULT_BUFFER_SIZE)]
 
     def read1(self, size: int | None = -1, /) -> bytes:
+        with self._lock:
+            return self._read_in_block(size)
+
+    def _read_in_block(self, size: int | None) -> bytes:
         start = self._locate()
         data = self._block[start:] if size is None or size < 0 else self._block[start : start + size]
         self._position += len(data)
         return data
 
     def read(self, size: int | None = -1, /) -> bytes:
-        return self._gather(size, line=False)
+        with self._lock:
+            return self._gather(size, line=False)
 
     def readline(self, size: int | None = -1, /) -> bytes:
-        return self._gather(size, line=True)
+        with self._lock:
+            return self._gather(size, line=True)
 
     def _gather(self, size: int | None, *, line: bool) -> bytes:
         origin = self.tell()
@@ -91,7 +111,7 @@ class FileReader(io.BufferedIOBase):
                 start = self._locate()
                 if line and (newline := self._block.find(b"\n", start)) >= 0:
                     end = min(end, self._block_start + newline + 1)
-                parts.append(self.read1(end - self._position))
+                parts.append(self._read_in_block(end - self._position))
         except BaseException:
             self._position = origin  # So that trying again skips nothing.
             raise
@@ -104,14 +124,30 @@ class FileReader(io.BufferedIOBase):
         return len(data)
 
     def close(self) -> None:
-        if self._stream:
-            self._stream.close()
-        self._stream, self._block = None, b""
-        super().close()
+        with self._lock:
+            if self._stream:
+                self._stream.close()
+            self._stream, self._block = None, b""
+            super().close()
+
+
+_READERS: weakref.WeakSet[FileReader] = weakref.WeakSet()
+_INHERITED_STREAMS: list[object] = []  # Never closed: that would take locks which no thread will release.
+
+
+def _after_fork() -> None:
+    for reader in _READERS:
+        reader._leave_threads_behind()
+
+
+os.register_at_fork(after_in_child=_after_fork)
 
 
 class FileWriter(io.BufferedIOBase):
-    """The file appears at `close`. An exception in a `with` block, or dropping the object, discards it."""
+    """The file appears at `close`. An exception in a `with` block, or dropping the object, discards it.
+
+    Threads may share it. A forked child can neither add to it, publish it nor discard it.
+    """
 
     mode = "wb"
 
@@ -120,6 +156,12 @@ class FileWriter(io.BufferedIOBase):
         self._upload = upload
         self._sink = sink
         self._failure: BaseException | None = None
+        self._lock = threading.RLock()
+        self._pid = os.getpid()
+
+    def _check_owner(self) -> None:
+        if self._pid != os.getpid():
+            raise Invalid(f"{self.name} is being written by the process that opened it, and by no other")
 
     def writable(self) -> bool:
         return True
@@ -128,6 +170,11 @@ class FileWriter(io.BufferedIOBase):
         return self._sink.size
 
     def write(self, data: "ReadableBuffer", /) -> int:
+        self._check_owner()
+        with self._lock:
+            return self._write(data)
+
+    def _write(self, data: "ReadableBuffer") -> int:
         if self.closed:
             raise ValueError("I/O operation on closed file")
         if self._failure:
@@ -145,8 +192,14 @@ class FileWriter(io.BufferedIOBase):
 
     def close(self) -> None:
         """Commit. When this returns, the file is on every one of its disks."""
+        if not self.closed:
+            self._check_owner()
+            with self._lock:
+                self._commit()
+
+    def _commit(self) -> None:
         if self.closed:
-            return
+            return  # Another thread came first.
         try:
             if self._failure:
                 raise self._failure
@@ -157,7 +210,8 @@ class FileWriter(io.BufferedIOBase):
 
     def abort(self) -> None:
         """Close, and publish nothing."""
-        self._upload.abort()
+        if self._pid == os.getpid():
+            self._upload.abort()
         super().close()
 
     def __exit__(
@@ -179,6 +233,11 @@ class TextWriter(io.TextIOWrapper):
     def __init__(self, writer: FileWriter, encoding: str, errors: str | None, newline: str | None) -> None:
         self._writer = writer
         super().__init__(writer, encoding, errors, newline)
+        # On a stream that cannot seek, the standard layer leaves out the mark of UTF-16 and UTF-32.
+        self.write("")
+        self.flush()
+        if not writer.tell():
+            writer.write("".encode(self.encoding))
 
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None

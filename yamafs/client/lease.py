@@ -23,6 +23,7 @@ class Lease:
 
     def __init__(self, transport: Transport, request: BeginUpload) -> None:
         self.ended = False
+        self._pid = os.getpid()
         self._transport = transport
         self._lock = threading.RLock()
         self._spare: deque[Placement] = deque()
@@ -105,6 +106,8 @@ class Lease:
         """End without a word, as is safe from a finalizer."""
         if not self.ended:
             self.ended = True
+            if self._pid == os.getpid():
+                self._connection.interrupt()  # Closing is not enough once a forked child has the socket too.
             self._connection.close()
 
 
