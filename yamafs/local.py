@@ -13,6 +13,7 @@ from protocol.errors import Error, NotEmpty
 from protocol.messages.admin import DOWN, JOINING, STABLE, UNFORMATTED, Status
 from protocol.settings import Settings
 from yamafs.client.api import Client
+from yamafs.console.context import Console, Mode
 
 NODES_MAX = 64
 DEFAULT_SIZE = 64 << 30
@@ -22,6 +23,18 @@ SETTLE_S = 1.5
 
 # Isolated from the current folder, and pointed at the very code that the daemon runs.
 _LAUNCH = "import sys; sys.path.append(sys.argv.pop(1)); from datanode.cli import main; sys.exit(main())"
+
+
+def _format(fs: Client, erase: bool, notify: Callable[[str], None]) -> None:
+    """`--clean` alone can be undone, but this format cannot: so a person at the terminal is asked."""
+    try:
+        fs.format()
+    except NotEmpty:
+        if not erase:
+            raise
+        unattended = not (sys.stdin and sys.stdin.isatty())
+        Console(fs, Mode.ONCE).with_consent(lambda force: fs.format(force=force), given=unattended)
+        notify("--local has formatted the system, so the earlier state is now deleted")
 
 
 class LocalNodes:
@@ -76,7 +89,7 @@ class LocalNodes:
             raise Error(f"the local DataNodes did not join within {START_TIMEOUT_S:g} s; see their logs")
         try:
             if status.state == UNFORMATTED:
-                fs.format(force=erase)
+                _format(fs, erase, notify)
             for node in status.waiting:
                 if node.name in self._processes:
                     fs.add_node(node.name)
