@@ -1,6 +1,7 @@
 """What a remote path, a file name and a node name may be."""
 
 import re
+from collections.abc import Iterator
 
 from protocol.errors import Invalid
 from protocol.limits import DIRECTORY_NAME_BYTES_MAX, FILE_NAME_BYTES_MAX, PATH_BYTES_MAX, PATH_DEPTH_MAX
@@ -62,6 +63,11 @@ def join(directory: str, name: str) -> str:
 
 def parent(path: str) -> str:
     return path.rpartition("/")[0] or "/"
+
+
+def ancestors(path: str) -> Iterator[str]:
+    while path != "/":
+        yield (path := parent(path))
 
 
 def basename(path: str) -> str:

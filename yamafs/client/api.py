@@ -20,7 +20,7 @@ from yamafs.client.copy_out import get_paths
 from yamafs.client.download import Block, Download, list_blocks
 from yamafs.client.files import FileReader, FileWriter, TextWriter
 from yamafs.client.transfers import LocalPath, Progress, Transferred
-from yamafs.client.transport import Transport
+from yamafs.client.transport import Transport, path_pages
 from yamafs.client.upload import FileSink, Notify, Upload
 
 
@@ -81,8 +81,11 @@ class Client(AdminCalls):
     def usage(self, path: str = "/") -> Usage:
         return self._transport.call(names.MeasureUsage(paths.normalize(path)))
 
-    def mkdir(self, path: str, *, parents: bool = False, exist_ok: bool = False) -> None:
-        self._transport.call(names.MakeDirectories([paths.normalize(path)], parents, exist_ok))
+    def mkdir(self, path: str | Sequence[str], *, parents: bool = False, exist_ok: bool = False) -> None:
+        """Create a directory, or each of a list in order."""
+        wanted = [paths.normalize(one) for one in ([path] if isinstance(path, str) else path)]
+        for page in path_pages(wanted):
+            self._transport.call(names.MakeDirectories(page, parents, exist_ok))
 
     def rename(self, path: str, new_path: str, *, overwrite: bool = False) -> None:
         """Give a file or a directory a new path, atomically."""

@@ -5,13 +5,24 @@ import logging
 import os
 import stat
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import IO, NamedTuple
 
 from protocol import paths
-from protocol.errors import Denied, Exists, Invalid, IsADirectory, NotADirectory, from_os
+from protocol.errors import (
+    Denied,
+    Error,
+    Exists,
+    Invalid,
+    IsADirectory,
+    NotADirectory,
+    NotEmpty,
+    NotFound,
+    from_os,
+)
 from protocol.limits import MIB, PAGE_BYTES, PAGE_ROWS
-from protocol.messages.names import Entry, MakeDirectories
+from protocol.messages.names import Entry, MakeDirectories, Remove
 from protocol.messages.transfer import BeginUpload
 from yamafs.client import listing
 from yamafs.client.transfers import Meter, Progress, Transferred
@@ -45,7 +56,7 @@ def put_stream(
     if isinstance(source, io.TextIOBase):
         raise Invalid("the source is open in text mode; open it with 'rb'")
     meter, name = Meter(options.progress, size), getattr(source, "name", None)
-    label = name if isinstance(name, str) else "the input"
+    label = name.replace("<stdin>", "standard input") if isinstance(name, str) else "the input"
     blocks = blocks_for(size or 0)
     with Upload(
         transport, [path], overwrite=options.overwrite, copies=options.copies, blocks=blocks
@@ -60,14 +71,17 @@ def put_stream(
 
 def put_paths(transport: Transport, pairs: Sequence[tuple[str, str]], options: PutOptions) -> Transferred:
     """Copy each local path to its remote path. Small files travel, and are published, in batches."""
-    meter = Meter(options.progress, _survey(transport, pairs, options))
+    size, present = _survey(transport, pairs, options)
+    meter = Meter(options.progress, size)
     directories: list[str] = []
     batch: list[_Item] = []
     batch_bytes = name_bytes = 0
     for local, path in pairs:
         for item in _items(local, path, options, lambda _text: None):
             if item.size is None:
-                directories.append(item.path)
+                meter.done.directories += 1
+                if item.path not in present:
+                    directories.append(item.path)
                 continue
             batch.append(item)
             batch_bytes, name_bytes = batch_bytes + item.size, name_bytes + 4 * len(item.path)
@@ -81,11 +95,22 @@ def put_paths(transport: Transport, pairs: Sequence[tuple[str, str]], options: P
 def _put_batch(
     transport: Transport, directories: list[str], files: list[_Item], options: PutOptions, meter: Meter
 ) -> None:
-    for page in path_pages(directories):
-        transport.call(MakeDirectories(page, exist_ok=True))
-        meter.done.directories += len(page)
-    if not files:
-        return
+    made: list[str] = []
+    try:
+        for page in path_pages(directories):
+            transport.call(MakeDirectories(page, exist_ok=True))
+            made += page
+        if files:
+            _put_files(transport, files, options, meter)
+    except Error:
+        with suppress(Error):  # The first failure is the one to report.
+            for path in reversed(made):
+                with suppress(NotEmpty, NotFound):  # Someone else has a hand in it by now.
+                    transport.call(Remove(path, directory=True, purge=True))
+        raise
+
+
+def _put_files(transport: Transport, files: list[_Item], options: PutOptions, meter: Meter) -> None:
     names, blocks = [item.path for item in files], sum(blocks_for(item.size or 0) for item in files)
     with Upload(
         transport, names, overwrite=options.overwrite, copies=options.copies, blocks=blocks
@@ -103,10 +128,13 @@ def _put_batch(
     meter.done.files += len(files)
 
 
-def _survey(transport: Transport, pairs: Sequence[tuple[str, str]], options: PutOptions) -> int:
-    """Find what would fail halfway, and return the size of it all."""
+def _survey(
+    transport: Transport, pairs: Sequence[tuple[str, str]], options: PutOptions
+) -> tuple[int, set[str]]:
+    """Find what would fail halfway. Returns the size of it all, and the directories that exist already."""
     size = blocks = count = directories = 0
     targets: set[str] = set()
+    present: set[str] = set()
     for local, path in pairs:
         if path in targets:
             raise Exists(f"{path} would be copied from two sources")
@@ -128,11 +156,13 @@ def _survey(transport: Transport, pairs: Sequence[tuple[str, str]], options: Put
                 continue  # One file: opening its upload is the check.
             _check_clash(item, existing, options)
             if item.size is None:
+                if existing:
+                    present.add(item.path)
                 held = listing.scan(transport, item.path) if existing else ()
                 trail.append((item.path, {entry.name: entry for entry in held}))
     if count > 1 or directories:
         transport.call(BeginUpload((), copies=options.copies or 0, blocks=blocks, check_only=True))
-    return size
+    return size, present
 
 
 def _check_clash(item: _Item, existing: Entry | None, options: PutOptions) -> None:

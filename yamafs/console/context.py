@@ -6,7 +6,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 
 from protocol import paths
-from protocol.errors import NotEmpty
+from protocol.errors import NotADirectory, NotEmpty, NotFound
 from protocol.text import printable
 from yamafs.client.api import Client
 
@@ -30,6 +30,17 @@ class Console:
     def local(self, path: str) -> str:
         """No shell has seen our own lines, so `~` is ours to expand."""
         return os.path.expanduser(path) if self.mode != Mode.ONCE and path.partition("/")[0] == "~" else path
+
+    def goes_into(self, typed: str, sources: int) -> bool:
+        """Whether a remote destination is a directory for the sources, or the only one's new path."""
+        target = self.remote(typed)
+        if self.fs.isdir(target):
+            return True
+        if sources == 1 and not typed.endswith("/"):
+            return False
+        if self.fs.exists(target):
+            raise NotADirectory(f"{target} is a file, not a directory")
+        raise NotFound(f"{target}: no such directory; create it with `mkdir`")
 
     def tell(self, text: str) -> None:
         print(printable(text))

@@ -66,7 +66,9 @@ class Command:
         words = self.operands.split()
         required = [word.removesuffix("...") for word in words if not word.startswith("[")]
         if len(operands) < len(required):
-            raise UsageError(f"{' and '.join(required[len(operands) :])} is missing; usage: {self.usage}")
+            missing = required[len(operands) :]
+            verb = "is" if len(missing) == 1 else "are"
+            raise UsageError(f"{' and '.join(missing)} {verb} missing; usage: {self.usage}")
         if len(operands) > len(words) and "..." not in self.operands:
             raise UsageError(f"'{operands[len(words)]}' is one argument too many; usage: {self.usage}")
 

@@ -5,7 +5,7 @@ import os
 import sys
 
 from protocol import paths
-from protocol.errors import Invalid, NotADirectory, NotFound
+from protocol.errors import Invalid, NotFound
 from protocol.messages.names import BINARY, TEXT
 from protocol.program import UsageError, say
 from protocol.text import counted, printable, show_size
@@ -49,12 +49,9 @@ def copy_from(
     if "-" in sources and len(sources) > 1:
         raise UsageError("- must be the only source")
     count = None if copies is None else whole_number(copies, "--copies")
-    target = console.remote(last)
-    into = console.fs.isdir(target)
-    if not into and (len(sources) > 1 or last.endswith("/")):
-        if console.fs.exists(target):
-            raise NotADirectory(f"{target} is a file, not a directory")
-        raise NotFound(f"{target}: no such directory; create it with `mkdir`")
+    target, into = console.remote(last), console.goes_into(last, len(sources))
+    if sources == ["-"] and sys.stdin is None:
+        raise Invalid("standard input is closed")
     if into and sources == ["-"]:
         raise Invalid(f"standard input has no name; give one, as in `cpfrom - {paths.join(target, 'NAME')}`")
     locals_ = [console.local(source) for source in sources]

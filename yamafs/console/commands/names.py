@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from protocol import paths
-from protocol.errors import Exists, Invalid, NotFound
+from protocol.errors import Exists, Invalid
 from protocol.messages.names import Entry
 from protocol.program import say
 from protocol.text import counted, show_size
@@ -97,13 +97,11 @@ def show_usage(console: Console, path: str = ".") -> Report:
 )
 def make_directory(console: Console, *directories: str, parents: bool = False) -> None:
     """Create directories."""
-    for path in [console.remote(directory) for directory in directories]:
-        try:
-            console.fs.mkdir(path, parents=parents)
-        except Exists as error:
-            if not (parents and console.fs.isdir(path)):
-                raise
-            say(f"mkdir: {error}")
+    wanted = [console.remote(directory) for directory in directories]
+    present = [path for path in wanted if parents and console.fs.isdir(path)]
+    console.fs.mkdir(wanted, parents=parents, exist_ok=parents)
+    for path in present:
+        say(f"mkdir: {path} already exists")
 
 
 @command("rename", "PATH NAME", group=GROUP)
@@ -119,13 +117,25 @@ def rename(console: Console, path: str, name: str) -> None:
 def move(console: Console, *operands: str, force: bool = False) -> None:
     """Move files or directories into the directory DEST, or one of them to the path DEST."""
     *sources, target = [console.remote(operand) for operand in operands]
-    into = console.fs.isdir(target)
-    if not into and (len(sources) > 1 or operands[-1].endswith("/")):
-        raise NotFound(f"{target}: no such directory; create it with `mkdir`")
-    for source in sources:
-        console.fs.stat(source)
-    for source in sources:
-        console.fs.rename(
-            source, paths.join(target, paths.basename(source)) if into else target, overwrite=force
-        )
-    console.reassure(f"moved {counted(len(sources), 'item')} to {target}")
+    into = console.goes_into(operands[-1], len(sources))
+    moves = {source: paths.join(target, paths.basename(source)) if into else target for source in sources}
+    if len(moves) > 1:
+        _check_moves(console, moves, force)
+    for source, new_path in sorted(moves.items(), reverse=True):  # What is inside another source goes first.
+        console.fs.rename(source, new_path, overwrite=force)
+    console.reassure(f"moved {counted(len(moves), 'item')} to {target}")
+
+
+def _check_moves(console: Console, moves: dict[str, str], force: bool) -> None:
+    """One wrong name must not leave the job half done."""
+    taken = set()
+    for source, new_path in moves.items():
+        is_directory = console.fs.stat(source).is_directory
+        if paths.within(paths.parent(new_path), source):
+            raise Invalid(f"{source} cannot be moved into itself")
+        if new_path in taken:
+            raise Exists(f"{new_path} would be moved from two sources")
+        taken.add(new_path)
+        replaces = force and not is_directory and not console.fs.isdir(new_path)
+        if new_path != source and not replaces and console.fs.exists(new_path):
+            raise Exists(f"{new_path} already exists")

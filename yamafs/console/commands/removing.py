@@ -2,7 +2,8 @@
 
 import shlex
 
-from protocol.errors import IsADirectory
+from protocol import paths
+from protocol.errors import Invalid, IsADirectory, NotADirectory, NotEmpty
 from protocol.program import UsageError
 from protocol.text import counted, show_duration, show_size
 from yamafs.console.context import Console
@@ -42,15 +43,34 @@ def remove(
         console.reassure(f"removed copy {operands[2]} of block {operands[1]} of {path}")
         return
     targets = list(dict.fromkeys(console.remote(operand) for operand in operands))
-    for path in targets if len(targets) > 1 else ():  # One wrong name must not leave the job half done.
-        if console.fs.stat(path).is_directory and not (directory or recursive):
-            raise IsADirectory(f"{path} is a directory; use `rm -d` if it is empty, or `rm -r`")
+    if len(targets) > 1:
+        targets = _plan_removal(console, targets, directory=directory, recursive=recursive)
     for path in targets:
         if directory and not recursive:
             console.fs.rmdir(path)
         elif kept_s := console.fs.remove(path, recursive=recursive, purge=purge):
             undo = f"trash restore {shlex.quote(path)}"
             console.tell(f"moved {path} to the trash for {show_duration(kept_s)}; `{undo}` brings it back")
+
+
+def _plan_removal(console: Console, targets: list[str], *, directory: bool, recursive: bool) -> list[str]:
+    """The paths to remove, in an order that works. One wrong name must not leave the job half done."""
+    chosen = set(targets)
+    for path in targets:
+        is_directory = console.fs.stat(path).is_directory
+        if path == "/":
+            raise Invalid("/ cannot be removed; `format` empties the whole system")
+        if recursive:
+            continue
+        if is_directory and not directory:
+            raise IsADirectory(f"{path} is a directory; use `rm -d` if it is empty, or `rm -r`")
+        if directory and not is_directory:
+            raise NotADirectory(f"{path} is a file, not a directory")
+        if directory and any(paths.join(path, one.name) not in chosen for one in console.fs.scandir(path)):
+            raise NotEmpty(f"{path} is not empty; `rm -r` removes it with everything in it")
+    if recursive:
+        return [path for path in targets if chosen.isdisjoint(paths.ancestors(path))]
+    return sorted(targets, reverse=True) if directory else targets
 
 
 @command("trash ls", "", JSON, group=GROUP)
