@@ -8,10 +8,11 @@ from metadata.slots import NodeSlots
 from protocol.limits import HEARTBEAT_S, KIB, PAGE_ROWS, REPORT_PAGE_SLOTS
 from protocol.messages import admin, names
 from protocol.messages.link import FetchSlots, Pulse
+from protocol.messages.slots import Outcomes
 from tests.simulation.daemon import TICK_S
 from tests.simulation.node import DATA
 from tests.simulation.world import World
-from yamafs.daemon.copier import COPY_COST_BYTES
+from yamafs.daemon.copier import BATCHES_PER_NODE, COPY_COST_BYTES, STALL_S
 from yamafs.daemon.tasks import SLICE_ITEMS
 
 
@@ -76,6 +77,29 @@ def test_repair_keeps_to_its_rate(rate):
         assert spent <= rate * (time_s - began_s + TICK_S)
     assert spent == 200 * COPY_COST_BYTES
     assert orders[-1][0] - began_s < 2 * spent / rate
+
+
+def test_a_target_whose_disk_hangs_holds_up_only_the_copies_that_it_was_sent():
+    world = World(slots=(64,) * 4, repair_rate=32 * KIB)  # One copy a batch.
+    content = world.put("/file", 40)
+    world.nodes["n4"].withheld[Outcomes] = []
+    world.nodes["n1"].crash()
+    world.clock.run_for(2 * STALL_S)
+    assert sum("n1" in world.copies_of(block) for block in content) == BATCHES_PER_NODE
+    world.nodes["n4"].release(Outcomes)
+    world.await_health()
+
+
+def test_a_node_that_never_verifies_its_copies_does_not_stop_repair():
+    world = World()
+    world.put("/surplus", 6, copies=3)
+    content = world.put("/short", 6, copies=1)
+    hung = world.nodes["n1"].withheld[Outcomes] = []
+    world.client.ask(admin.SetCopies("/surplus", 2))
+    world.clock.run_until(lambda: hung, "the order to verify")
+    world.client.ask(admin.SetCopies("/short", 2))
+    world.clock.run_for(2 * STALL_S)
+    assert all(len(world.copies_of(block)) == 2 for block in content if "n1" in world.copies_of(block))
 
 
 def test_a_huge_report_and_a_long_backlog_leave_time_for_pulses_and_clients(monkeypatch):

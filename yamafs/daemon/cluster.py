@@ -1,6 +1,7 @@
 """The members and their slots, kept in step with the state. `format` replaces it with a new one."""
 
 import dataclasses
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -132,7 +133,9 @@ class Cluster(Watcher):
     def good_copies(self, file: File, block: int) -> list[Copy]:
         return [copy for copy in file.copies_of(block) if self.members[copy[0]].condition[copy[1]] == GOOD]
 
-    def verify(self, copies: Sequence[tuple[Copy, File, int]]) -> Steps[list[int]]:
+    def verify(
+        self, copies: Sequence[tuple[Copy, File, int]], patience_s: float = math.inf
+    ) -> Steps[list[int]]:
         """Have the nodes read these copies. For each: 0 if good, an error code if bad, -1 if unanswered."""
         codes = [-1] * len(copies)
         by_node: dict[int, list[tuple[int, SlotRead]]] = {}
@@ -157,7 +160,8 @@ class Cluster(Watcher):
                 if member.link:
                     pending.append(member)
                     self.ledger.ask(member.link, VerifySlots([read for _, read in batch]), note)
-        yield lambda: not any(member.is_responsive(self.ledger.now_s) for member in pending)
+        ledger, deadline_s = self.ledger, self.ledger.now_s + patience_s
+        yield lambda: ledger.now_s > deadline_s or not any(m.is_responsive(ledger.now_s) for m in pending)
         return list(codes)
 
 

@@ -22,6 +22,7 @@ BATCH_BYTES = 16 * MIB
 BATCH_COPIES = 256
 BATCHES_PER_NODE = 3
 COPY_COST_BYTES = 4 * KIB  # What the smallest copy counts as.
+STALL_S = 30.0  # A node whose disk hangs still sends heartbeats, and must not hold up the others.
 
 
 @dataclass(eq=False)
@@ -55,6 +56,7 @@ class Copier:
         self._gathering: dict[Member, list[Job]] = {}
         self._gathered_bytes: dict[Member, int] = {}
         self._in_flight: dict[Member, int] = {}
+        self._awaited_since_s: dict[Member, float] = {}
         self._next_send_s = 0.0
         rate = cluster.settings.repair_rate
         self._batch_bytes = min(BATCH_BYTES, rate // 8) if rate else BATCH_BYTES
@@ -81,20 +83,26 @@ class Copier:
         due_s = self._next_send_s
         yield (
             lambda: (
-                not target.is_responsive(ledger.now_s)
+                self._is_stuck(target)
                 or (self._in_flight.get(target, 0) < BATCHES_PER_NODE and ledger.now_s >= due_s)
             )
         )
         self.send(target, jobs)
 
+    def _is_stuck(self, target: Member) -> bool:
+        now_s = self._cluster.ledger.now_s
+        return not target.is_responsive(now_s) or now_s - self._awaited_since_s.get(target, now_s) > STALL_S
+
     def send(self, target: Member, jobs: list[Job]) -> None:
         cluster = self._cluster
+        if (is_stuck := self._is_stuck(target)) and target.is_responsive(cluster.ledger.now_s):
+            target.failed_at_s = cluster.ledger.now_s
         stamp, contacts = cluster.new_stamp(), Contacts(cluster)
         sent, fetches, sources = [], [], list[Source]()
         for job in jobs:
             self.jobs[job.file, job.block] = job
-            if not target.is_responsive(cluster.ledger.now_s) or not self._may_write(job):
-                self._end(job, "the block or its node has changed meanwhile")
+            if is_stuck or not self._may_write(job):
+                self._end(job, f"{target.name} does not answer" if is_stuck else "it has changed meanwhile")
                 continue
             target.unsure[job.slot] = 0
             content = job.file.content(job.block)
@@ -107,6 +115,7 @@ class Copier:
             sent.append(job)
         if sent and target.link:
             self._in_flight[target] = self._in_flight.get(target, 0) + 1
+            self._awaited_since_s.setdefault(target, cluster.ledger.now_s)
             order = FetchSlots(stamp, fetches, sources, contacts.nodes)
             cluster.ledger.ask(target.link, order, partial(self._take_outcomes, target, sent))
 
@@ -135,6 +144,9 @@ class Copier:
     def _take_outcomes(self, target: Member, jobs: list[Job], answer: Outcomes | None) -> None:
         cluster = self._cluster
         self._in_flight[target] -= 1
+        self._awaited_since_s[target] = cluster.ledger.now_s
+        if not self._in_flight[target]:
+            del self._in_flight[target], self._awaited_since_s[target]
         if answer is None or len(answer.codes) != len(jobs):
             answer = Outcomes([Unavailable.code] * len(jobs), f"{target.name} did not answer")
         if any(answer.codes):

@@ -7,7 +7,7 @@ from metadata.tree import Copy, File
 from protocol.messages.admin import STABLE
 from protocol.text import counted
 from yamafs.daemon.cluster import Cluster
-from yamafs.daemon.copier import Copier, Job
+from yamafs.daemon.copier import STALL_S, Copier, Job
 from yamafs.daemon.health import LAST, LOST, SHORT, UNTIDY
 from yamafs.daemon.members import CORRUPT, GOOD, MISSING, UNKNOWN, Member
 from yamafs.daemon.membership import Membership
@@ -149,7 +149,8 @@ class Repair:
         trims, self._trims = [trim for trim in self._trims if unchanged(*trim)], []
         if not trims:
             return
-        codes = iter((yield from cluster.verify([(copy, f, b) for f, b, _, kept in trims for copy in kept])))
+        staying = [(copy, file, block) for file, block, _, kept in trims for copy in kept]
+        codes = iter((yield from cluster.verify(staying, STALL_S)))
         rows = {}
         for file, block, copies, kept in trims:
             verdicts = [next(codes) for _ in kept]
