@@ -4,6 +4,7 @@ import os
 
 from metadata import tables
 from metadata.facts import FACT_TYPES
+from metadata.loader import vanished_facts
 from metadata.manifest import Manifest
 from metadata.slots import empty_bitmap
 from metadata.tree import TRASH_INDEX
@@ -21,11 +22,14 @@ def inspect_tables(disk: Disk, folder: str) -> list[str]:
         manifest = Manifest.parse(disk.read(f"{folder}/{tables.MANIFEST}"))
         directories = _inspect_directories(disk, folder, findings)
         _inspect_files(disk, folder, manifest, directories, findings)
-        for facts in FACT_TYPES:
-            for key in disk.names(f"{folder}/{facts}"):
-                tables.parse_json(disk.read(f"{folder}/{facts}/{key}"))
+        findings += vanished_facts(disk, folder, manifest)
+        for table in (f"{facts}/{key}" for facts in FACT_TYPES for key in disk.names(f"{folder}/{facts}")):
+            try:
+                tables.parse_json(disk.read(f"{folder}/{table}"))
+            except OSError as error:
+                findings.append(f"{ascii(table)[1:-1]} cannot be loaded: {reason(error)}")
     except OSError as error:
-        findings.append(f"{error.filename or 'a JSON table'} cannot be loaded: {reason(error)}")
+        findings.append(f"{error.filename or tables.MANIFEST} cannot be loaded: {reason(error)}")
     return findings[:FINDINGS_MAX]
 
 
@@ -65,8 +69,10 @@ def _inspect_files(
         findings.append(
             f"{counted(manifest.summary.files - found, 'file table')} vanished from {tables.FILES}/"
         )
-    in_doubt = findings or manifest.summary.damage or manifest.summary.restored
-    for record in manifest.nodes:
-        path = f"{tables.BITMAPS}/{record.name}.dat"
-        if not in_doubt and disk.read(f"{folder}/{path}") != claimed[record.number].tobytes():
+    if findings or manifest.summary.damage or manifest.summary.restored:
+        return  # Held slots are marked as used, and no table explains them.
+    expected = {f"{tables.BITMAPS}/{name}.dat": claimed[number].tobytes() for name, number in numbers.items()}
+    counts = [(node.name, node.total_slots, claimed[node.number].count(0)) for node in manifest.nodes]
+    for path, data in {**expected, tables.NODES: tables.render_nodes(counts)}.items():
+        if disk.read(f"{folder}/{path}") != data:
             findings.append(f"{path} disagrees with the file tables")

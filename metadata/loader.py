@@ -1,7 +1,7 @@
 """Build the state from the tables. What is damaged is named in the state, and the rest still loads."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from metadata import tables
@@ -32,6 +32,12 @@ def read_manifest(disk: Disk, folder: str) -> Manifest:
         ) from None
 
 
+def vanished_facts(disk: Disk, folder: str, manifest: Manifest) -> Iterator[str]:
+    for facts, count in zip(manifest.summary.fact_folders, manifest.summary.fact_counts, strict=False):
+        if facts in FACT_TYPES and (missing := count - len(disk.names(f"{folder}/{facts}"))) > 0:
+            yield f"{counted(missing, 'record')} vanished from {facts}/"
+
+
 class Loader:
     def __init__(self, disk: Disk, folder: str) -> None:
         self._disk = disk
@@ -48,6 +54,8 @@ class Loader:
             self._load_files(directory)
         self._link_directories(parents)
         self._load_facts()
+        for finding in vanished_facts(self._disk, self._folder, self._manifest):
+            self._note(finding)
         self._match_trash()
         if (missing := self._manifest.summary.files - state.root.files - state.trash.files) > 0:
             self._note(f"{counted(missing, 'file table')} vanished from {tables.FILES}/")
@@ -60,15 +68,14 @@ class Loader:
         state = self._state
         try:
             for change in changes:
-                if not replay_change(state, change):
+                if not replay_change(state, change, self._manifest.summary.slots):
                     self._note(LEFT_OUT)
                 if isinstance(change, NewCluster):
                     self._news = []
                 elif isinstance(change, EndDoubt):
                     state.damage = list(self._news)  # The admin cannot have accepted what was found since.
         finally:
-            if state.in_doubt:
-                self._match_trash()
+            self._match_trash()
             for node in state.nodes.values():
                 if state.in_doubt:
                     node.held &= ~node.used

@@ -21,6 +21,8 @@ class _Summary(Record):
     earlier_run_ends: Sequence[U64]
     journal_salt: U64
     files: U64  # So that a table that has vanished is missed.
+    fact_folders: Sequence[str]
+    fact_counts: Sequence[U64]
     directory_records: U32  # This and `slots` bound what a damaged table can make us allocate.
     slots: U32
     damage: Sequence[str]
@@ -43,6 +45,8 @@ class Manifest:
             list(state.runs.values()),
             state.journal_salt,
             state.root.files + state.trash.files,
+            list(state.facts),
+            [len(facts) for facts in state.facts.values()],
             state.directory_records,
             max((len(node.used) for node in state.nodes.values()), default=0),
             list(state.damage),

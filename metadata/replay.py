@@ -8,18 +8,24 @@ from collections.abc import Iterable, Iterator
 
 from metadata import changes
 from metadata.changes import Change, unpack_words
-from metadata.facts import FACT_TYPES
+from metadata.facts import FACT_TYPES, NodeRecord
 from metadata.state import State
+from metadata.tables import is_name
 from metadata.tree import ROOT_INDEX, Copy, DamagedFile, Directory, File, Item, lineage, row_words
+from protocol.codec import Record
+from protocol.errors import ProtocolError
+from protocol.messages.names import BINARY, TEXT
 
 LEFT_OUT = "some changes in the journal do not fit the damaged tables, and were left out"
 
+_LOST_DIRECTORIES_MAX = 1 << 16
 
-def replay_change(state: State, change: Change) -> bool:
-    """False if some of it was left out."""
+
+def replay_change(state: State, change: Change, slots: int) -> bool:
+    """False if some of it was left out. No node had more than `slots` when the tables were written."""
     whole = True
     for part in _parts(change):
-        if _fits(state, part):
+        if _fits(state, part, slots):
             part.apply(state)
         else:
             whole = False
@@ -41,40 +47,56 @@ def _parts(change: Change) -> Iterator[Change]:
             yield change
 
 
-def _fits(state: State, part: Change) -> bool:
+def _fits(state: State, part: Change, slots: int) -> bool:
     match part:
         case changes.AddFiles([row]):
-            words, stride = unpack_words(row.words), row_words(row.copies)
+            stride = row_words(row.copies)
+            if row.type not in (TEXT, BINARY) or len(row.words) % (4 * stride):
+                return False
+            words = unpack_words(row.words)
             copies = (
                 copy
                 for column in range(row_words(0), stride, 2)
                 for copy in zip(words[column::stride], words[column + 1 :: stride], strict=True)
             )
-            return _is_vacant(state, row.directory, row.name) and _are_free(state, copies)
+            return _is_vacant(state, row.directory, row.name) and _are_free(state, copies, slots)
         case changes.DropFiles(directory, [name]):
             return isinstance(_item(state, directory, name), File)
         case changes.CutFile(directory, name) | changes.SetFileCopies(directory, name):
             return _sound_file(state, directory, name) is not None
         case changes.SetBlockCopies([place]):
-            file, words = _sound_file(state, place.directory, place.name), unpack_words(place.copies)
-            if file is None or place.block >= file.block_count:
+            file = _sound_file(state, place.directory, place.name)
+            if file is None or place.block >= file.block_count or len(place.copies) % 8:
                 return False
-            new = set(zip(words[::2], words[1::2], strict=True))
-            return _are_free(state, new.difference(file.copies_of(place.block)))
+            words, old = unpack_words(place.copies), file.copies_of(place.block)
+            new = [copy for copy in zip(words[::2], words[1::2], strict=True) if copy not in old]
+            return all(words[::2]) and len(set(words[::2])) * 2 == len(words) and _are_free(state, new, slots)
         case changes.MoveItem(directory, name, target, new_name):
             item = _item(state, directory, name)
             vacant = _is_vacant(state, target, new_name) or (directory, name) == (target, new_name)
             return item is not None and vacant and item not in lineage(state.directories[target])
         case changes.AddDirectory(index, parent, name):
-            return index not in state.directories and _is_vacant(state, parent, name)
+            plausible = ROOT_INDEX < index <= state.directory_records + _LOST_DIRECTORIES_MAX
+            return plausible and index not in state.directories and _is_vacant(state, parent, name)
         case changes.DropDirectory(index):
             found = state.directories.get(index)
             return index > ROOT_INDEX and isinstance(found, Directory) and not found.children
         case changes.DropNode(number):
             return number in state.nodes and not state.nodes[number].used_count
-        case changes.SetFact(folder) | changes.DropFact(folder):
-            return folder in FACT_TYPES
+        case changes.SetNode(record):
+            return is_name(_key_of(NodeRecord, record, "name"))
+        case changes.SetFact(folder, fact):
+            return folder in FACT_TYPES and is_name(_key_of(FACT_TYPES[folder], fact, "key"))
+        case changes.DropFact(folder, key):
+            return folder in FACT_TYPES and is_name(key)
     return True
+
+
+def _key_of(kind: type[Record], data: bytes, field: str) -> str:
+    try:
+        return str(getattr(kind.unpack(data), field))
+    except ProtocolError:
+        return ""
 
 
 def _item(state: State, directory: int, name: str) -> Item | None:
@@ -87,10 +109,14 @@ def _sound_file(state: State, directory: int, name: str) -> File | None:
 
 
 def _is_vacant(state: State, directory: int, name: str) -> bool:
-    return directory in state.directories and name not in state.directories[directory].children
+    return (
+        is_name(name) and directory in state.directories and name not in state.directories[directory].children
+    )
 
 
-def _are_free(state: State, copies: Iterable[Copy]) -> bool:
-    """Node 0 pads a row."""
-    nodes = state.nodes
-    return all(node in nodes and not nodes[node].owner(slot) for node, slot in copies if node)
+def _are_free(state: State, copies: Iterable[Copy], slots: int) -> bool:
+    wanted = [copy for copy in copies if copy[0]]  # Node 0 pads a row.
+    return len(set(wanted)) == len(wanted) and all(
+        (node := state.nodes.get(number)) and slot < max(slots, len(node.used)) and not node.owner(slot)
+        for number, slot in wanted
+    )

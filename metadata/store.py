@@ -64,7 +64,8 @@ class LocalStore:
         return state
 
     def _cut_journal(self, state: State, damage: str) -> None:
-        state.damage.append(damage)
+        if damage not in state.damage:  # A salvage that was cut short has noted it already.
+            state.damage.append(damage)
         snapshot = take_snapshot(state)
         snapshot.manifest.vouch_for_nodes()
         write_checkpoint(self._disk, self._folder, snapshot)

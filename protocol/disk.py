@@ -40,6 +40,8 @@ class DiskFile:
             written += os.pwrite(self._fd, memoryview(data)[written:], offset + written)
 
     def sync(self) -> None:
+        if self._fd < 0:  # The other calls say so themselves; this one would raise a ValueError.
+            raise OSError(errno.EBADF, os.strerror(errno.EBADF), self.path)
         os.fdatasync(self._fd)
 
     def size(self) -> int:

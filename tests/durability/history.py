@@ -3,13 +3,14 @@
 import random
 from array import array
 
-from metadata import changes
+from metadata import changes, tables
 from metadata.changes import BlockCopies, FileRow, pack_words
 from metadata.checkpoint import take_snapshot
 from metadata.facts import NodeRecord, Trashed
 from metadata.store import LocalStore
 from metadata.tree import TRASH_INDEX, Directory, File, block_row, lineage, totals, walk
 from protocol.messages.names import BINARY, TEXT
+from tests.support.fake_disk import FakeDisk
 
 FOLDER = "/srv/home/metadata"
 NODE_SLOTS = 1003
@@ -197,3 +198,37 @@ class History:
             snapshot = take_snapshot(self.state)
             self.work(self.rng.randrange(3))
             self.store.checkpoint(snapshot)
+
+
+def load(disk, **options):
+    return LocalStore(disk, FOLDER, **options).load()
+
+
+def settled(seed=0):
+    """A history whose tables are up to date."""
+    history = History(FakeDisk(seed), seed).start()
+    history.author.format()
+    history.author.add_directories(6)
+    history.author.add_files(20)
+    history.author.throw_away()
+    history.checkpoint()
+    return history
+
+
+def table_of(file):
+    return f"{FOLDER}/{tables.folder_of(file.parent.index)}/{file.name}"
+
+
+def some_file(state):
+    return next(file for file in items_of(state, File) if file.block_count and path_of(file)[0] == "root")
+
+
+def assert_consistent(state):
+    copies = [
+        copy for file in items_of(state, File) for n in range(file.block_count) for copy in file.copies_of(n)
+    ]
+    used = [(number, slot) for number, node in state.nodes.items() for slot in node.used.search(1)]
+    assert sorted(copies) == sorted(used)
+    assert state.root.slots + state.trash.slots == len(used)
+    assert {directory.index for directory in items_of(state, Directory)} == state.directories.keys()
+    assert state.facts_of(Trashed).keys() == state.trash.children.keys()

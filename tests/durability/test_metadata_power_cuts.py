@@ -8,14 +8,9 @@ import pytest
 from metadata import tables
 from metadata.changes import CHANGE_TYPES
 from metadata.inspection import inspect_tables
-from metadata.store import LocalStore
 from tests.durability.cuts import SEEDS, Cuts
-from tests.durability.history import FOLDER, History
+from tests.durability.history import FOLDER, History, load
 from tests.support.fake_disk import CHANGES, SYNCS, Cut, FakeDisk
-
-
-def load(disk):
-    return LocalStore(disk, FOLDER).load()
 
 
 def under_cuts(seed, ignores_sync=None):
