@@ -73,6 +73,7 @@ FAILURES = {
 }
 WRONG_USAGE = {
     "lss": "did you mean `ls`?",
+    "quit": "yamafs: unknown command 'quit'; did you mean `exit`?",
     "ls -z": "usage: ls",
     "ls a b": "one argument too many",
     "info": "FILE is missing",

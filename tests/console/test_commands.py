@@ -180,10 +180,16 @@ def test_a_script_runs_every_line_and_fails_if_one_did(common):
 
 def test_help_knows_every_command(common):
     shown = say(common, "help", *(f"help {name}" for name in COMMANDS), "rm --help")
+    words = " ".join(" ".join(shown).split())
     for name, command in COMMANDS.items():
         assert f"usage: {command.usage}" in shown
-        assert any(line.startswith(f"  {name} ") and line.endswith(command.summary) for line in shown)
+        assert " ".join(f"{name} {command.operands} {command.summary}".split()) in words
     assert shown.count(f"usage: {COMMANDS['rm'].usage}") == 2
+
+
+def test_help_fits_a_narrow_terminal(common, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    assert max(map(len, say(common, "help", "help cpfrom", "help rm", "df"))) <= 80
 
 
 def test_cat_ends_quietly_when_its_reader_has_had_enough(filled):

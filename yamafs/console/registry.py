@@ -75,6 +75,9 @@ class Command:
 
 COMMANDS: dict[str, Command] = {}
 
+# What people type out of habit from other tools, where spelling gives no clue to our name for it.
+_HABITS = {"quit": ["exit"], "put": ["cpfrom"], "get": ["cpto"], "stat": ["info"], "rmdir": ["rm -d"]}
+
 
 def command(name: str, operands: str = "", *options: Option, group: str) -> Callable[[Handler], Handler]:
     """The handler takes the console, the operands, and the options. Its docstring is its help."""
@@ -100,7 +103,7 @@ def find_command(words: Sequence[str]) -> tuple[Command, list[str]]:
         raise UsageError(f"`{words[0]}` is followed by one of: {', '.join(choices)}")
     from difflib import get_close_matches
 
-    guess = get_close_matches(words[0], {name.partition(" ")[0] for name in COMMANDS}, n=1)
+    guess = _HABITS.get(words[0]) or get_close_matches(words[0], {name.split()[0] for name in COMMANDS}, n=1)
     hint = f"did you mean `{guess[0]}`?" if guess else "`help` lists the commands"
     raise UsageError(f"unknown command '{words[0][:80]}'; {hint}")
 

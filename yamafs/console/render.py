@@ -3,6 +3,7 @@
 import codecs
 import shutil
 import sys
+import textwrap
 import time
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -12,6 +13,7 @@ from protocol.frames import Buffer
 from protocol.text import printable, show_size
 
 REDRAW_S = 0.1
+PROSE_COLUMNS_MIN, PROSE_COLUMNS_MAX = 60, 120
 
 
 def _width(text: str) -> int:
@@ -34,6 +36,27 @@ def table(rows: Iterable[Sequence[object]], right: Collection[int] = ()) -> Iter
             space = " " * (widths[column] - _width(cell))
             padded.append(space + cell if column in right else cell + space * (column < len(row) - 1))
         yield "  ".join(padded).rstrip(" ") if not row[-1] else "  ".join(padded)
+
+
+def wrapped(prose: str, lead: str = "") -> list[str]:
+    """Prose broken between words to fit the terminal, and hanging under the end of `lead`."""
+    columns = shutil.get_terminal_size((PROSE_COLUMNS_MAX, 0)).columns
+    return textwrap.wrap(
+        prose,
+        min(max(columns, PROSE_COLUMNS_MIN), PROSE_COLUMNS_MAX),
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def definitions(rows: Iterable[tuple[str, str]]) -> Iterator[str]:
+    """Terms in a column, each with its explanation beside it."""
+    rows = list(rows)
+    width = max((len(term) for term, _ in rows), default=0)
+    for term, explanation in rows:
+        yield from wrapped(explanation, f"{term:{width}}  ")
 
 
 def bar(share: float, width: int = 10) -> str:

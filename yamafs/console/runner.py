@@ -13,7 +13,7 @@ from protocol.program import DONE, FAILED, INTERRUPTED, WRONG_USAGE, UsageError,
 from protocol.text import printable
 from yamafs.console import commands
 from yamafs.console.context import Console
-from yamafs.console.registry import HELP, Command, Option, find_command, parse_options
+from yamafs.console.registry import COMMANDS, HELP, Command, Option, find_command, parse_options, subcommands
 
 LINE_BYTES_MAX = MIB
 
@@ -56,7 +56,8 @@ def run_line(console: Console, line: str) -> int:
     except ValueError as error:
         say(f"yamafs: {str(error).lower()}; quote names as in a shell")
         return WRONG_USAGE
-    return exit_status(words[0][:40], lambda: run_command(console, *parse_command(words)))
+    known = words[0] in COMMANDS or subcommands(words[0])
+    return exit_status(words[0] if known else "yamafs", lambda: run_command(console, *parse_command(words)))
 
 
 def run_script(console: Console, script: BinaryIO) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from protocol.errors import NotADirectory
 from yamafs.console.context import Console
 from yamafs.console.registry import COMMANDS, Command, Report, command, find_command, subcommands
-from yamafs.console.render import table
+from yamafs.console.render import definitions, wrapped
 
 GROUP = "Console"
 
@@ -43,19 +43,18 @@ def leave(console: Console) -> None:
 
 
 def overview() -> Iterator[str]:
-    commands = list(COMMANDS.values())
-    lines = dict(
-        zip(commands, table([f"{one.name} {one.operands}", one.summary] for one in commands), strict=True)
-    )
-    for group in dict.fromkeys(one.group for one in commands):
+    terms = {one: f"  {one.name} {one.operands}" for one in COMMANDS.values()}
+    width = max(map(len, terms.values()))
+    for group in dict.fromkeys(one.group for one in terms):
         yield f"{group}:"
-        yield from (f"  {lines[one]}" for one in commands if one.group == group)
+        yield from definitions((terms[one].ljust(width), one.summary) for one in terms if one.group == group)
     yield "`help COMMAND` shows a command's options."
 
 
 def explain(one: Command) -> Iterator[str]:
     yield f"usage: {one.usage}"
-    yield from inspect.cleandoc(one.run.__doc__ or "").split("\n")
-    rows = [[f"  {', '.join(option.spellings)} {option.value}", option.help] for option in one.options]
-    yield from [""] * bool(rows)
-    yield from table(rows)
+    for number, paragraph in enumerate(inspect.cleandoc(one.run.__doc__ or "").split("\n\n")):
+        yield from [""] * bool(number)
+        yield from wrapped(paragraph)
+    yield from [""] * bool(one.options)
+    yield from definitions((f"  {', '.join(flag.spellings)} {flag.value}", flag.help) for flag in one.options)

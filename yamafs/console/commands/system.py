@@ -8,7 +8,7 @@ from protocol.messages.admin import DOWN, LIVE, NodeStatus, Status
 from protocol.text import counted, show_size, some
 from yamafs.console.context import Console
 from yamafs.console.registry import JSON, Option, Report, command
-from yamafs.console.render import bar, table
+from yamafs.console.render import bar, table, wrapped
 
 GROUP = "System"
 YES = Option("yes", "y", "do not ask")
@@ -111,8 +111,8 @@ def show_space(console: Console) -> Report:
             [*rows, row("total", status.total_blocks, status.free_blocks, "")], right=[1, 2, 3, 5]
         )
         free = sum(node.free_blocks for node in status.nodes if node.state == LIVE)
-        yield (
-            f"files hold {show_size(status.size)}; the live nodes have slots for about "
+        yield from wrapped(
+            f"files hold {show_size(status.size)}; the live nodes have room for about "
             f"{_slots(free // status.copies)} more, at {counted(status.copies, 'copy')}"
             + f"; the trash takes {_slots(status.trash_blocks)}"
             * bool(status.trash_blocks)
