@@ -9,7 +9,8 @@ from protocol import paths
 from protocol.errors import Busy, Denied, LimitExceeded
 from protocol.frames import Message
 from protocol.messages.admin import STABLE, UNFORMATTED, UNSTABLE
-from yamafs.daemon.sessions import Role, Session
+from yamafs.daemon.lookup import descend
+from yamafs.daemon.sessions import Role, Session, User
 from yamafs.daemon.system import System
 from yamafs.daemon.tasks import Steps
 
@@ -66,6 +67,8 @@ class Route:
                 paths.split(path)
                 if not (user.may_see(path) if self.browses else user.may_touch(path)):
                     raise Denied(f"{path}: permission denied: {confined}")
+                if self.effect is Effect.ADDS and (above := _missing_above(system, user, path)):
+                    raise Denied(f"{path}: permission denied: {above} does not exist, and {confined}")
         phase = system.membership.phase
         if phase not in (self.phases if self.for_all or user.role == Role.ADMIN else WHEN_STABLE):
             raise system.membership.not_ready()
@@ -76,6 +79,13 @@ class Route:
             raise ledger.cramped.with_traceback(None)
         if self.effect is Effect.ADDS and ledger.is_backlogged:
             raise Busy("the daemon is catching up on its tables; try again in a moment")
+
+
+def _missing_above(system: System, user: User, path: str) -> str:
+    """The directory that would have to be created, outside the user's trees, to make way for this path."""
+    above = paths.parent(min((tree for tree in user.trees if paths.within(path, tree)), key=len))
+    names = paths.split(above)
+    return above if descend(system.state.root, names)[1] < len(names) else ""
 
 
 ROUTES: dict[type[Message], Route] = {}
