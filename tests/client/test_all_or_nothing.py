@@ -206,3 +206,22 @@ def test_a_replaced_file_is_never_missing_or_mixed(common):
             assert same(common.fs.read_bytes("/f") in versions, True)
         writing.result()
     assert same(common.fs.read_bytes("/f"), versions[-1])
+
+
+def test_a_download_shows_no_partial_file_and_leaves_none_when_cancelled(common, tmp_path):
+    def cancel(done, total):
+        assert not (tmp_path / "f").exists()
+        if done > MIB:
+            raise KeyboardInterrupt
+
+    common.fs.write_bytes("/f", SOME_WAVES)
+    with pytest.raises(KeyboardInterrupt):
+        common.fs.get("/f", tmp_path / "f", progress=cancel)
+    assert os.listdir(tmp_path) == []
+
+
+def test_a_download_spares_a_local_file_that_appears_meanwhile(common, tmp_path):
+    common.fs.write_bytes("/f", b"remote")
+    with pytest.raises(FileExistsError):
+        common.fs.get("/f", tmp_path / "f", progress=lambda *_: (tmp_path / "f").write_text("local"))
+    assert (os.listdir(tmp_path), (tmp_path / "f").read_text()) == (["f"], "local")

@@ -108,7 +108,7 @@ def test_slots_placed_on_a_node_that_then_dies_are_placed_again(make_cluster, tm
 def test_an_upload_that_loses_too_many_nodes_fails_and_cannot_be_closed_into_a_file(make_cluster):
     cluster = make_cluster().boot(nodes=2)
     file = cluster.fs.open("/f", "wb")
-    file.write(noise(WAVE_BYTES + MIB))
+    file.write(noise(MIB))
     cluster.kill("Nodo2")
     cluster.wait_for_node("Nodo2", "down")
     with pytest.raises(yamafs.NotEnoughNodes):

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 import pexpect
 
+from tests.support import tables
 from tests.support.cluster import PATIENCE_S, YAMAFS, environment, wait_until
 from tests.support.inputs import noise
 from yamafs.client.upload import WAVE_BYTES
@@ -137,3 +138,25 @@ def test_a_clean_local_start_asks_before_it_formats(make_cluster):
         assert screen.ending() == 0
     (aside,) = (cluster.home / "set-aside").iterdir()
     assert cluster.run(f"--restore={aside}", *local, input=b"cat f").stdout == b"precious"
+
+
+def test_closing_the_terminal_stops_the_daemon_cleanly(make_cluster):
+    cluster = make_cluster()
+    with terminal(cluster, "--local=2", "--listen=127.0.0.1:0") as screen:
+        screen.ready()
+        screen.enter("mkdir kept")
+        screen.ptyproc.fileobj.close()
+        wait_until(lambda: not screen.isalive(), "the daemon to end")
+    assert not (cluster.home / "daemon.address").exists()
+    assert tables.directories(cluster.metadata)[1] == (1, "kept", 0)
+
+
+def test_a_separate_console_outlasts_a_restart_of_the_daemon(make_cluster):
+    cluster = make_cluster().boot(nodes=2)
+    cluster.fs.mkdir("/kept")
+    with terminal(cluster, "console") as screen:
+        screen.ready()
+        cluster.stop("daemon")
+        assert "ls: no daemon is running" in screen.enter("ls")
+        cluster.start_daemon()
+        assert "kept/" in screen.enter("ls")

@@ -35,14 +35,16 @@ def test_the_admin_can_inspect_an_unstable_system_and_give_up_what_is_missing(ma
     cluster = make_cluster().boot(nodes=4)
     cluster.fs.write_bytes("/f", b"x")
     holders = {copy.node for copy in cluster.fs.blocks("/f")[0].copies}
+    writer = cluster.connect(token=cluster.fs.create_token("ana", "writer"))
     cluster.kill("daemon", *holders)
     cluster.start_daemon()
     for name in cluster.processes.keys() - {"daemon"}:
         cluster.wait_for_node(name, "live")
     shown = cluster.run("console", input=b"status\nls\ninfo f\n").stdout.decode()
     assert re.search(r"state +unstable", shown) and "f (unavailable)" in shown
-    with pytest.raises(yamafs.NotReady, match=", ".join(sorted(holders))):
-        cluster.fs.write_bytes("/g", b"x")
+    for refused in (writer.listdir, lambda: writer.remove("/f"), lambda: cluster.fs.write_bytes("/g", b"x")):
+        with pytest.raises(yamafs.NotReady, match=", ".join(sorted(holders))):
+            refused()
     cluster.run(*way_out)
     cluster.wait_for_state("stable")
     cluster.fs.write_bytes("/g", b"x")

@@ -25,6 +25,7 @@ class LocalFile:
 
     def __init__(self, path: str, *, overwrite: bool, mode: int = 0o666) -> None:
         self._path = self._shown = path
+        self._overwrite = overwrite
         self._fd = -1
         self._draft = ""
         try:
@@ -66,6 +67,7 @@ class LocalFile:
                 os.fsync(self._fd)
             self._close()
             if self._draft:
+                check_target(self._path, self._overwrite)  # The name may have been taken meanwhile.
                 os.rename(self._draft, self._path)
         except OSError as error:
             raise from_os(error, f"cannot write {self._shown}") from None
