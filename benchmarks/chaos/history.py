@@ -2,6 +2,7 @@
 
 import random
 import threading
+from collections import Counter
 from dataclasses import dataclass, field
 
 from protocol.limits import BLOCK_BYTES
@@ -73,7 +74,7 @@ class Record:
     def __init__(self):
         self.histories = []
         self.violations = []
-        self.counts = dict.fromkeys(("writes", "removals", "restores", "reads", "errors"), 0)
+        self.counts = Counter(writes=0, removals=0, restores=0, reads=0)
         self._lock = threading.Lock()
 
     def count(self, what):
@@ -83,4 +84,3 @@ class Record:
     def check(self, fs, history):
         if violation := history.check(fs):
             self.violations.append(violation)
-        self.count("reads")

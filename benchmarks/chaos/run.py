@@ -1,4 +1,4 @@
-"""Rounds of overlapping faults under load, then the reckoning.
+"""Rounds of overlapping faults under load, each followed by a check of every file and slot.
 
 Two copies survive the loss of one. So in each round just one node's disk is harmed, and the next
 round starts only when a deep `fsck` is clean. Faults that destroy nothing hit anyone at any time.
@@ -8,7 +8,7 @@ import random
 import threading
 import time
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
 
 from benchmarks.chaos import faults
@@ -25,6 +25,7 @@ READERS = ["reader1", "reader2"]
 SETTINGS = {"NODE_TIMEOUT": 2, "REPAIR_DELAY": 1, "UPLOAD_LEASE": 5, "TRASH_DAYS": 0.0002, "SCRUB_RATE": "1G"}
 PRESENT = ("live", "draining", "drained")
 FAULTS_PER_ROUND = 20
+WRITES_BEFORE_FAULTS = 20
 OVERLAP_MAX = 3
 GAP_S = (0.1, 1.2)
 LASTING_S = (0.1, 5.0)  # On both sides of NODE_TIMEOUT and REPAIR_DELAY.
@@ -44,28 +45,41 @@ class Chaos:
         self._log = log
 
     def run(self, fault_count, seconds):
-        stopping, deadline = threading.Event(), time.monotonic() + seconds
-        shared = (self.site, self.record, self._seed, stopping)
+        deadline, shared = time.monotonic() + seconds, (self.site, self.record, self._seed)
         users = [Writer(name, *shared) for name in WRITERS] + [Reader(name, *shared) for name in READERS]
         users.append(Operator("operator", *shared))
-        for user in users:
-            user.start()
         try:
             while (left := fault_count - self.injected.total()) > 0 and time.monotonic() < deadline:
-                self._round(min(left, FAULTS_PER_ROUND) - 1)
-                is_last = self.injected.total() + 1 >= fault_count
-                if is_last:  # `fsck` has every node report afresh, which would sweep leaks away unseen.
-                    self._stop(users, stopping)
-                    self._check_slots()
+                with self._at_work(users):
+                    self._round(min(left, FAULTS_PER_ROUND) - 1)  # The last is the one that `_heal` makes.
+                # In this order: `fsck` has every node report afresh, which would sweep leaks away unseen.
+                self._check_slots()
                 self._heal()
-                self._log(f"healed after {self.injected.total()} faults; {self.record.counts}")
-            self._stop(users, stopping)
-            self._reckon()
+                self._check_files()
+                if self.record.violations:
+                    break
+                self._log(
+                    f"whole after {self.injected.total()} faults and {self.record.counts['writes']} writes"
+                )
+            else:
+                self._clear_out()
         except (AssertionError, OSError) as error:
             self.record.violations.append(("stuck", str(error)))
+        self.record.violations += [("crashed", text) for text in self.site.crashes()]
+
+    @contextmanager
+    def _at_work(self, users):
+        stopping, counts = threading.Event(), self.record.counts
+        threads = [threading.Thread(target=u.work, args=(stopping,), name=u.name, daemon=True) for u in users]
+        enough = counts["writes"] + WRITES_BEFORE_FAULTS
+        for thread in threads:
+            thread.start()
+        try:
+            wait_until(lambda: counts["writes"] >= enough, "writes to succeed with no fault", PATIENCE_S)
+            yield
         finally:
             stopping.set()
-        self.record.violations += [("crashed", text) for text in self.site.crashes()]
+        self._wait_for_nothing(lambda: [one.name for one in threads if one.is_alive()], "the users to end")
 
     def _draw(self, rotten, busy):
         servers, everyone = [DAEMON, *NODES], [DAEMON, *NODES, *WRITERS, *READERS]
@@ -120,24 +134,10 @@ class Chaos:
         nodes = self.site.fs.status().nodes
         return [(node.name, node.state, node.note) for node in nodes if node.state not in PRESENT]
 
-    def _work_left(self):
-        status = self.site.fs.status()
-        busy = [node.name for node in status.nodes if node.scrubbing or node.bad_copies]
-        return busy + ["a block is short of copies"] * status.under_replicated
-
     def _heal(self):
-        fs = self.site.fs
-        self._wait_for_nothing(self._absent_nodes, "every node to return")
-        # Unlike `fsck`, a scrub also reaches the trash and the uploads that are under way.
-        self._wait_for_nothing(lambda: ["a node is away"] * (len(NODES) - fs.scrub()), "a scrub to start")
-        self._wait_for_nothing(self._work_left, "the scrub and its repairs")
         self._note("bit flip in a table", DAEMON)
         faults.flip_table(self.site, random.Random(self._rng.random()))
-        self._wait_for_nothing(lambda: fs.fsck(deep=True).problems, "a clean fsck")
-
-    def _stop(self, users, stopping):
-        stopping.set()
-        self._wait_for_nothing(lambda: [user.name for user in users if user.is_alive()], "the users to end")
+        self._wait_for_nothing(lambda: self.site.fs.fsck(deep=True).problems, "a clean fsck")
 
     def _check_slots(self):
         def surplus():
@@ -150,23 +150,22 @@ class Chaos:
         except AssertionError:
             self.record.violations += [("leaked", text) for text in surplus()]
 
-    def _reckon(self):
+    def _check_files(self):
         site, record = self.site, self.record
         self._wait_for_nothing(lambda: shortcomings(site), "every block to have its copies")
-        known = {history.path for history in record.histories}
-        for path, entry in site.fs.walk():
-            if not entry.is_directory:
-                self.files_checked += 1
-                if path not in known:
-                    record.violations.append(("wrong", f"nobody wrote {path}"))
+        found = {path for path, entry in site.fs.walk() if not entry.is_directory}
+        self.files_checked = len(found)
+        unknown = found - {history.path for history in record.histories}
+        record.violations += [("wrong", f"nobody wrote {path}") for path in unknown]
         for history in record.histories:
             try:
                 record.check(site.fs, history)
             except OSError as error:
                 record.violations.append(("lost", str(error)))
-        self._check_slots()
+
+    def _clear_out(self):
         for name in WRITERS:
-            site.fs.remove(f"/{name}", recursive=True, purge=True)
+            self.site.fs.remove(f"/{name}", recursive=True, purge=True)
         self._check_slots()
 
 

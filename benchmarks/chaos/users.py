@@ -2,11 +2,9 @@
 
 import itertools
 import random
-import threading
 import traceback
 from functools import partial
 
-import yamafs
 from benchmarks.chaos.history import History, Version
 from protocol.errors import Error
 
@@ -14,27 +12,26 @@ PATHS_PER_WRITER = 12
 PAUSE_AFTER_ERROR_S = 0.2
 
 
-class User(threading.Thread):
+class User:
     pause_s = 0.02
 
-    def __init__(self, name, site, record, seed, stopping):
-        super().__init__(name=name, daemon=True)
+    def __init__(self, name, site, record, seed):
+        self.name = name
         self.record = record
         self.rng = random.Random(f"{seed} {name}")
         self._host = site.network.host(name)
-        self._stopping = stopping
         with self._host.entered():
-            self.fs = yamafs.connect(home=site.home)
+            self.fs = site.connect()
 
-    def run(self):
-        with self._host.entered(), self.fs:
+    def work(self, stopping):
+        with self._host.entered():
             pause_s = 0
-            while not self._stopping.wait(pause_s):
+            while not stopping.wait(pause_s):
                 try:
                     self.step()
                     pause_s = self.pause_s
-                except Error:
-                    self.record.count("errors")
+                except Error as error:
+                    self.record.count(f"requests refused or failed: {type(error).__name__}")
                     pause_s = PAUSE_AFTER_ERROR_S
                 except Exception:
                     self.record.violations.append(("crashed", f"{self.name}: {traceback.format_exc()}"))
@@ -45,6 +42,7 @@ class Reader(User):
     def step(self):
         if self.record.histories:
             self.record.check(self.fs, self.rng.choice(self.record.histories))
+            self.record.count("reads")
 
 
 class Writer(User):
@@ -80,7 +78,7 @@ class Writer(User):
 
 
 class Operator(User):
-    """It keeps copies moving, so that faults also land in drains, rebalances and changes of `setrep`."""
+    """It keeps copies moving, so that faults also land in drains, rebalances, scrubs and `setrep`."""
 
     pause_s = 1.5
 
@@ -89,7 +87,9 @@ class Operator(User):
         nodes, choice = fs.status().nodes, rng.random()
         if choice < 0.25:
             fs.set_copies("/" + rng.choice(fs.listdir()), rng.choice((2, 3)))
-        elif choice < 0.5:
+        elif choice < 0.35:
+            fs.scrub()
+        elif choice < 0.55:
             fs.rebalance()
         elif leaving := [node.name for node in nodes if node.state in ("draining", "drained")]:
             fs.add_node(leaving[0])
