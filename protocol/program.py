@@ -42,12 +42,13 @@ def exit_status(name: str, action: Callable[[], int]) -> int:
     except UsageError as error:
         say(f"{name}: {error}")
         return WRONG_USAGE
-    except BrokenPipeError:
-        # The reader of our output has had enough, as `head` does. Python would flush once more at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return FAILED
     except OSError as error:
-        say(f"{name}: {describe(error)}")
+        try:
+            sys.stdout.flush()  # What was printed comes before the error.
+        except OSError:  # Python would try, and complain, once more at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):  # The reader has had enough, as `head` does.
+            say(f"{name}: {describe(error)}")
         return FAILED
     except KeyboardInterrupt:
         say(f"{name}: cancelled")

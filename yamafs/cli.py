@@ -16,7 +16,7 @@ from yamafs.client.api import Client
 from yamafs.console.commands.session import overview
 from yamafs.console.context import Console, Mode
 from yamafs.console.registry import HELP, Option, parse_options, whole_number
-from yamafs.console.render import table
+from yamafs.console.render import definitions
 from yamafs.console.runner import parse_command, run_command, run_script
 
 PROGRAM = "yamafs"
@@ -75,8 +75,8 @@ def _run(argv: Sequence[str]) -> int:
     except UsageError as error:
         raise UsageError(f"{error}; see `yamafs --help`") from None
     if "help" in options:
-        rows = [[f"  --{option.name} {option.value}", option.help] for option in known]
-        print("\n".join([USAGE, *table(rows), "", *overview()]))
+        rows = [(f"  --{option.name} {option.value}", option.help) for option in known]
+        print("\n".join([USAGE, *definitions(rows), "", *overview()]))
         return DONE
     if "version" in options:
         print(f"{PROGRAM} {yamafs.__version__}")
@@ -114,7 +114,8 @@ def _run_console(fs: Client, settings: Settings, greeting: str) -> int:
         return run_script(Console(fs, Mode.SCRIPT), sys.stdin.buffer)
     from yamafs.console.prompt import run_prompt
 
-    say(f"{PROGRAM} {yamafs.__version__}: {greeting}. Try `status` or `help`; Tab completes.")
+    say(f"{PROGRAM} {yamafs.__version__}: {greeting}")
+    say("Try `status` or `help`. Tab completes.")
     return run_prompt(Console(fs, Mode.PROMPT), os.path.join(settings.home.path, "history"))
 
 

@@ -34,7 +34,8 @@ def wait_until(condition, what="the condition", timeout=PATIENCE_S):
 
 def environment(home, **settings):
     """This process's environment with no settings but the given ones."""
-    base = {key: value for key, value in os.environ.items() if not key.startswith("YAMAFS_")}
+    unusual = ("YAMAFS_", "PYTHONUNBUFFERED", "PYTHONDONTWRITEBYTECODE")
+    base = {key: value for key, value in os.environ.items() if not key.startswith(unusual)}
     given = {f"YAMAFS_{key}": str(value) for key, value in {"HOME": home, **settings}.items()}
     return {**base, "PYTHONPATH": str(CHECKOUT), **given}
 
