@@ -79,6 +79,20 @@ def test_repair_keeps_to_its_rate(rate):
     assert orders[-1][0] - began_s < 2 * spent / rate
 
 
+def test_the_oldest_trash_gives_way_to_the_second_copies_of_live_files():
+    world = World(slots=(8, 8, 8))
+    content = world.put("/file", 3)
+    for number in range(3):
+        world.put(f"/old-{number}", 3)
+        world.client.ask(names.Remove(f"/old-{number}"))
+    assert world.client.ask(admin.GetStatus()).free_blocks == 0
+    world.nodes["n1"].crash()
+    world.clock.run_for(10)
+    assert all(world.copies_of(block).keys() == {"n2", "n3"} for block in content)
+    left = [entry.path for entry in world.client.ask(names.ListTrash()).entries]
+    assert left in (["/old-1", "/old-2"], ["/old-2"])
+
+
 def test_a_target_whose_disk_hangs_holds_up_only_the_copies_that_it_was_sent():
     world = World(slots=(64,) * 4, repair_rate=32 * KIB)  # One copy a batch.
     content = world.put("/file", 40)

@@ -3,7 +3,7 @@
 import logging
 
 from metadata.changes import BlockCopies, SetBlockCopies
-from metadata.tree import Copy, File
+from metadata.tree import Copy, File, lineage
 from protocol.messages.admin import STABLE
 from protocol.text import counted
 from yamafs.daemon.cluster import Cluster
@@ -13,6 +13,7 @@ from yamafs.daemon.members import CORRUPT, GOOD, MISSING, UNKNOWN, Member
 from yamafs.daemon.membership import Membership
 from yamafs.daemon.placement import Placer
 from yamafs.daemon.tasks import Steps
+from yamafs.daemon.trash import Trash
 
 log = logging.getLogger(__name__)
 
@@ -27,13 +28,16 @@ RESTART_AFTER_S = 2.0
 class Repair:
     """Passes over the blocks in need, fewest copies first."""
 
-    def __init__(self, cluster: Cluster, membership: Membership, copier: Copier) -> None:
+    def __init__(self, cluster: Cluster, membership: Membership, copier: Copier, trash: Trash) -> None:
         self.planning = False
         self._cluster = cluster
         self._ledger = cluster.ledger
         self._health = cluster.health
         self._membership = membership
         self._copier = copier
+        self._trash = trash
+        self._starved = 0  # Blocks of this pass that lacked only a free slot, on one of `_full`.
+        self._full: set[Member] = set()
         self._trims: list[tuple[File, int, list[Copy], list[Copy]]] = []
         self._lost_due_s = 0.0
         self._lost_rest_s = REST_S
@@ -61,6 +65,8 @@ class Repair:
             examined = yield from self._pass(alarms)
             yield from self._copier.flush()
             yield from self._trim()
+            starved, full, self._starved, self._full = self._starved, self._full, 0, set()
+            yield from self._trash.make_room_for_repair(full, starved)
             self.planning = False
             due_s = ledger.now_s + REST_S + examined * REST_PER_BLOCK_S
 
@@ -131,6 +137,10 @@ class Repair:
                 return Job(file, block, target, target.reserve(), replaces=replaces)
         if here or (healable and len(good) < wanted):
             return Job(file, block, *self._ledger.random.choice(here or healable), in_place=True)
+        if len(good) < wanted and cluster.state.trash.slots and lineage(file)[0] is cluster.state.root:
+            full = set(placer.nodes).difference(barred)
+            self._full |= full
+            self._starved += bool(full)
         return None
 
     def _trim(self) -> Steps[None]:

@@ -57,7 +57,7 @@ class System:
         self.trash = Trash(cluster)
         self.uploads = Uploads(cluster, self.membership, self.trash)
         self.copier = Copier(cluster)
-        self.repair = Repair(cluster, self.membership, self.copier)
+        self.repair = Repair(cluster, self.membership, self.copier, self.trash)
         self.rebalance = Rebalance(cluster, self.copier, self.repair)
 
     def format(self) -> None:
