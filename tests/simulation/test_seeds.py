@@ -9,7 +9,7 @@ import pytest
 
 from tests.simulation.story import make_world, play
 
-SEEDS_THAT_FOUND_BUGS = (2, 50, 60, 73, 123, 193)
+SEEDS_THAT_FOUND_BUGS = (2, 50, 60, 73, 123, 193, 694)
 
 
 @pytest.mark.parametrize("seed", sorted({*range(16), *SEEDS_THAT_FOUND_BUGS}))

@@ -95,6 +95,7 @@ class Writer(Actor):
             yield from self.call(Abort())
         else:
             self._end.close(silently=way == "vanish")
+            self._session = None  # Nothing on it awaits a verdict, and the daemon may never see it close.
 
     def _read(self):
         path = self._existing()
