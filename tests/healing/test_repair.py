@@ -127,3 +127,17 @@ def test_a_node_that_hangs_past_the_timeout_is_replaced_and_rejoins(make_cluster
     cluster.wait_for_node("Nodo1", "live")
     wait_until_whole(cluster)
     assert cluster.fs.read_bytes("/file") == data
+
+
+def test_repair_takes_the_oldest_trash_rather_than_leave_a_file_on_one_copy(make_cluster):
+    cluster = make_cluster(REPAIR_DELAY=0).boot(size="6M")
+    for path in ("/old", "/recent", "/kept"):
+        data = store(cluster, path, 3)
+    cluster.run("rm", "/old", "/recent")
+    assert cluster.fs.status().free_blocks == 0
+    cluster.kill("Nodo1")
+    cluster.wait_for_node("Nodo1", "down")
+    wait_until(lambda: not cluster.fs.status().under_replicated, "the repair")
+    assert [entry.path for entry in cluster.fs.list_trash()] == ["/recent"]
+    cluster.kill("Nodo2")
+    assert cluster.fs.read_bytes("/kept") == data
