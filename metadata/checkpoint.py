@@ -129,6 +129,12 @@ def _edits(snapshot: Snapshot, records_on_disk: int) -> Iterator[Edit]:
         yield Edit(Action.MAKE_FOLDER, path)
     yield from _directory_edits(snapshot, records_on_disk)
 
+    # If someone removed a table's folder, the checkpoint could never finish, nor the daemon start.
+    for directory in sorted(
+        {directory for (directory, _), _ in snapshot.files} - snapshot.directories.keys()
+    ):
+        yield Edit(Action.MAKE_FOLDER, tables.folder_of(directory))
+
     nodes = snapshot.manifest.nodes
     names = {node.number: node.name for node in nodes}
     for (directory, name), file in snapshot.files:

@@ -136,13 +136,15 @@ class Journal:
         It also makes each sync cheaper, since the file's size and extents stay as they are.
         """
         file = self._file
-        if file is None or self._offset > SEGMENT_BYTES:
+        if file is None or self._offset > SEGMENT_BYTES or file.is_unlinked():
             self._start_segment()
         elif (size := file.size()) - self._offset < HEADROOM_BYTES:
             file.write(size, bytes(2 * HEADROOM_BYTES))
 
     def _start_segment(self) -> DiskFile:
         path = f"{self._folder}/{self._sequence + 1:016d}"
+        if not self._disk.exists(self._folder):
+            self._disk.make_folders(self._folder)
         file = self._disk.open(path, create=True)
         try:
             file.write(0, bytes(2 * HEADROOM_BYTES))
@@ -155,7 +157,8 @@ class Journal:
             raise
         if self._file is not None:
             self._file.close()
-            self._closed.append((self._file.path, self._sequence))
+            if self._file.path != path:  # The same only if an empty segment was removed under us.
+                self._closed.append((self._file.path, self._sequence))
         self._file, self._offset = file, 0
         return file
 

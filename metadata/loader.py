@@ -59,6 +59,8 @@ class Loader:
         self._match_trash()
         if (missing := self._manifest.summary.files - state.root.files - state.trash.files) > 0:
             self._note(f"{counted(missing, 'file table')} vanished from {tables.FILES}/")
+        elif not self._has_the_written_tables():
+            self._note(f"{tables.FILES}/ holds other tables than the daemon last wrote")
         if state.in_doubt:
             self._hold_slots()
         return state
@@ -81,6 +83,11 @@ class Loader:
                     node.held &= ~node.used
                 else:
                     node.held.setall(0)
+
+    def _has_the_written_tables(self) -> bool:
+        state, summary = self._state, self._manifest.summary
+        versions_agree = bool(state.damaged_files) or summary.versions_sum in (0, state.versions_sum)
+        return versions_agree and summary.names_sum == state.names_sum
 
     def _note(self, damage: str) -> None:
         if damage not in self._state.damage and len(self._state.damage) < NOTES_MAX:
@@ -149,6 +156,7 @@ class Loader:
                 table = f"{tables.folder_of(directory.index)}/{name}"
                 self._state.damaged_files[file] = f"its table {table} is damaged: {reason(error)}"
             _adopt(directory, file)
+            self._state.tally(directory.index, file, 1)
 
     def _claim(self, file: File) -> None:
         claimed: list[tuple[NodeSlots, int]] = []

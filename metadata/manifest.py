@@ -21,6 +21,8 @@ class _Summary(Record):
     earlier_run_ends: Sequence[U64]
     journal_salt: U64
     files: U64  # So that a table that has vanished is missed.
+    names_sum: U64  # Likewise one that another has replaced.
+    versions_sum: U64  # It is 0 while some table cannot be read.
     fact_folders: Sequence[str]
     fact_counts: Sequence[U64]
     directory_records: U32  # This and `slots` bound what a damaged table can make us allocate.
@@ -45,6 +47,8 @@ class Manifest:
             list(state.runs.values()),
             state.journal_salt,
             state.root.files + state.trash.files,
+            state.names_sum,
+            0 if state.damaged_files else state.versions_sum,
             list(state.facts),
             [len(facts) for facts in state.facts.values()],
             state.directory_records,

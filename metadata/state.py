@@ -6,6 +6,7 @@ Only the records in `changes` and the loader modify it.
 import heapq
 from dataclasses import dataclass, field
 from typing import TypeVar, cast
+from zlib import crc32
 
 from metadata.facts import FACT_TYPES, Fact
 from metadata.slots import NodeSlots
@@ -62,6 +63,8 @@ class State:
         self.directories = {ROOT_INDEX: self.root, TRASH_INDEX: self.trash}
         self.directory_records = 1  # One past the highest index ever used.
         self.free_indexes: list[int] = []  # A heap. It may also hold indexes that are in use again.
+        # Over every file, to tell one set of tables from another as large.
+        self.names_sum = self.versions_sum = 0
         self.damage: list[str] = []
         self.damaged_files: dict[File, str] = {}
         self.restored = False
@@ -94,15 +97,22 @@ class State:
 
     def attach(self, directory: int, item: Item) -> None:
         self.directories[directory].add(item)
+        if isinstance(item, File):
+            self.tally(directory, item, 1)
         self.touch(item)
 
     def detach(self, item: Item) -> None:
         assert item.parent is not None
         if isinstance(item, File):
             self.dirty.files[item.parent.index, item.name] = None
+            self.tally(item.parent.index, item, -1)
         else:
             self.dirty.directories.add(item.index)
         item.parent.remove(item)
+
+    def tally(self, directory: int, file: File, sign: int) -> None:
+        self.names_sum = (self.names_sum + sign * crc32(f"{directory}/{file.name}".encode())) % 2**64
+        self.versions_sum = (self.versions_sum + sign * file.version) % 2**64
 
     def touch(self, item: Item) -> None:
         assert item.parent is not None

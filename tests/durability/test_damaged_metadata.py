@@ -266,6 +266,38 @@ def test_a_vanished_trash_entry_is_named_by_a_check_and_by_a_start():
     assert inspect_tables(history.disk, FOLDER) == load(history.disk).damage == expected
 
 
+def test_a_folder_of_tables_removed_under_the_daemon_stops_no_checkpoint():
+    history = settled()
+    history.disk.remove(f"{FOLDER}/{tables.FILES}")
+    file = some_file(history.state)
+    history.author.commit(changes.SetFileCopies(file.parent.index, file.name, 3))
+    history.checkpoint()
+    state = load(history.disk)
+    assert files_of(state)[path_of(file)] == describe(file)
+    assert "file tables vanished" in state.damage[0]
+
+
+def test_a_journal_removed_under_the_daemon_is_started_anew():
+    history = settled()
+    for _ in range(2):
+        history.disk.remove(f"{FOLDER}/{tables.JOURNAL}")
+        history.checkpoint()
+    history.work(1)
+    history.disk.power_cut()
+    history.expect(load(history.disk))
+
+
+def test_an_old_table_does_not_hide_that_another_has_vanished():
+    history = settled()
+    old = some_file(history.state)
+    path, table = table_of(old), history.disk.read(table_of(old))
+    history.author.commit(changes.DropFiles(old.parent.index, [old.name]))
+    history.checkpoint()
+    history.disk.remove(table_of(some_file(history.state)))
+    history.disk.write(path, table)
+    assert load(history.disk).damage == ["archivos/ holds other tables than the daemon last wrote"]
+
+
 def stored_files(disk, folder=FOLDER):
     for name in disk.names(folder):
         try:

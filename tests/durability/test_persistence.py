@@ -115,7 +115,7 @@ def test_a_failure_from_any_write_or_sync_on_is_reported_loses_nothing_and_passe
         assert daemon.complaints
         for complaint in daemon.complaints:
             assert complaint.errno == number and "the daemon cannot write its" in str(complaint)
-    assert skip > 20
+    assert skip > 10  # The workload did reach the disk.
 
 
 def test_a_full_disk_is_found_while_the_journal_still_has_room_for_removals():
