@@ -140,7 +140,7 @@ def parse_file(name: str, data: bytes, node_numbers: Mapping[str, int]) -> File:
             _check_version(int(version))
         raise Corrupt("its keys are not the expected ones")
     replicas, mtime_ns, version = int(tail[1]), int(tail[2]), int(tail[4])
-    if total != int(head[1]) or not 0 < replicas <= COPIES_MAX or abs(mtime_ns) >> 63 or version >> 64:
+    if total != int(head[1]) or not 0 < replicas <= COPIES_MAX or (mtime_ns + 2**63) >> 64 or version >> 64:
         raise Corrupt("its numbers do not add up")
     words = array("I")
     try:

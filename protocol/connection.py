@@ -13,6 +13,7 @@ from protocol import frames
 from protocol.address import Address
 from protocol.errors import Denied, Error, ProtocolError, Unreachable, reason
 from protocol.frames import Answer, Buffer, Frame, Message, Request
+from protocol.limits import BODY_BYTES_MAX
 from protocol.messages.session import Failure, Hello
 
 CONNECT_TIMEOUT_S = 3.0
@@ -21,6 +22,12 @@ PROBE_AFTER_S = 1.5
 WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 _TLS_WAITS: dict[type, int] = {ssl.SSLWantReadError: select.POLLIN, ssl.SSLWantWriteError: select.POLLOUT}
 _JOIN_BYTES_MAX = 1 << 16  # Below this, copying a payload is cheaper than a second send.
+
+
+def _parts(message: Message, request_id: int, payload: Sequence[Buffer]) -> list[Buffer]:
+    size = sum(map(len, payload))
+    head = frames.encode(message, request_id, size)
+    return [b"".join([head, *payload])] if len(payload) > 1 or size < _JOIN_BYTES_MAX else [head, *payload]
 
 
 class Connection:
@@ -36,6 +43,7 @@ class Connection:
         self.node = node
         self.silence_max_s = SILENCE_MAX_S
         self.probe: Callable[[], bool] = lambda: True
+        self.body_max = BODY_BYTES_MAX
         self.is_broken = False
         self._next_id = 0
         self._unanswered = 0
@@ -95,34 +103,38 @@ class Connection:
 
     def ask(self, request: Request[Answer], payload: Sequence[Buffer] = ()) -> None:
         """Send a request without waiting. Collect the answers in the same order."""
+        if self.is_broken:  # A late answer to an earlier request would be taken for this one's.
+            raise Unreachable(f"lost {self.peer}", self.node)
+        parts = _parts(request, self._next_id % 0xFFFFFFFF + 1, payload)
         self._next_id = self._next_id % 0xFFFFFFFF + 1
         self._unanswered += 1
-        self.send(request, self._next_id, payload)
+        self._write(parts)
 
     def answer(self, request: Request[Answer]) -> tuple[Answer, Buffer]:
         frame = self.receive()
         self._unanswered -= 1
-        self.is_broken |= not frame.request_id
-        if isinstance(frame.message, Failure):
+        in_turn = frame.request_id == (self._next_id - self._unanswered - 1) % 0xFFFFFFFF + 1
+        self.is_broken |= not in_turn
+        if isinstance(frame.message, Failure) and (in_turn or not frame.request_id):
             raise frame.message.error()
-        if not isinstance(frame.message, request.answer_type()):
+        if not in_turn or not isinstance(frame.message, request.answer_type()):
             self.is_broken = True
             kinds = f"{type(request).__name__} with {type(frame.message).__name__}"
             raise ProtocolError(f"{self.peer} answered {kinds}", self.node)
         return frame.message, frame.payload
 
     def send(self, message: Message, request_id: int = 0, payload: Sequence[Buffer] = ()) -> None:
-        size = sum(map(len, payload))
-        head = frames.encode(message, request_id, size)
-        joined = len(payload) > 1 or size < _JOIN_BYTES_MAX
-        for part in [b"".join([head, *payload])] if joined else [head, *payload]:
+        self._write(_parts(message, request_id, payload))
+
+    def _write(self, parts: list[Buffer]) -> None:
+        for part in parts:
             view = memoryview(part)
             while view:
                 view = view[self._patiently(self.socket.send, view, select.POLLOUT) :]
 
     def receive(self) -> Frame:
         try:
-            header = frames.decode_header(self._read(frames.HEADER_BYTES))
+            header = frames.decode_header(self._read(frames.HEADER_BYTES), self.body_max)
             data = memoryview(self._read(header.body_bytes + header.payload_bytes))
             message = frames.decode_body(header, data[: header.body_bytes])
         except Error as error:
