@@ -55,6 +55,10 @@ class Node:
         """The daemon's time."""
         return int(self._clock() * 1000 + self._clock_offset_ms)
 
+    @property
+    def key(self) -> bytes:
+        return self._key
+
     def _grant_key(self) -> bytes:
         if not self._key:
             raise NotReady(f"{self.name} has not joined a daemon yet", self.name)
@@ -68,8 +72,9 @@ class Node:
 
     # Requests from clients and other nodes
 
-    def check_ticket(self, ticket: str) -> None:
-        grants.check_ticket(self._grant_key(), ticket, self._now_ms())
+    def check_ticket(self, ticket: str) -> int:
+        """Return the user's id."""
+        return grants.check_ticket(self._grant_key(), ticket, self._now_ms())
 
     def check_write(self, request: WriteSlots, payload: Buffer) -> list[Buffer]:
         """Each block's bytes, once nothing is wrong with the request."""

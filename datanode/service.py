@@ -4,22 +4,25 @@ import logging
 import selectors
 import socket
 import threading
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 
 from datanode.node import Node
+from datanode.seats import Seat, Seats
 from protocol import tls
 from protocol.channel import Channel, Lobby
-from protocol.connection import Connection
-from protocol.errors import Denied, Error, LimitExceeded, ProtocolError, Unreachable
+from protocol.errors import Denied, Error, ProtocolError, Unreachable
 from protocol.frames import Buffer, Frame, Message
+from protocol.limits import NODE_BODY_BYTES_MAX
 from protocol.messages.session import Done, Failure, Hello, Ping
 from protocol.messages.slots import ConfirmSlots, DoubtSlots, ReadSlots, WriteSlots
 from protocol.pool import NodePool
+from protocol.text import counted
 
 log = logging.getLogger(__name__)
 
-CONNECTIONS_MAX = 1024
+SWEEP_EVERY_S = 0.5
 
 
 class BlockService:
@@ -30,18 +33,22 @@ class BlockService:
         self._policy = policy
         self._selector = selectors.DefaultSelector()
         self._lobby = Lobby(listener, policy, self._turn_away)
-        self._seats = threading.Semaphore(CONNECTIONS_MAX)
+        self._seats = Seats()
 
     def run(self) -> None:
         self._selector.register(self._listener, selectors.EVENT_READ)
+        swept_s = 0.0
         while True:
-            for key, _ in self._selector.select(1.0):
+            for key, _ in self._selector.select(SWEEP_EVERY_S):
                 if key.data is None:
                     for channel in self._lobby.accept():
                         self._selector.register(channel.fd, selectors.EVENT_READ, channel)
                 elif key.data in self._lobby:
                     self._greet(key.data)
             self._lobby.expire()
+            if time.monotonic() - swept_s >= SWEEP_EVERY_S:
+                swept_s = time.monotonic()
+                self._seats.close_outdated(self._node.key)
 
     def _leave_lobby(self, channel: Channel) -> None:
         self._lobby.leave(channel)
@@ -61,27 +68,32 @@ class BlockService:
             if channel.decoder.buffered_bytes:
                 raise ProtocolError("wait for the answer to Hello before sending more")
             self._policy.check(channel.encrypted, channel.peer.host)
-            self._node.check_ticket(frame.message.credential)
-            if not self._seats.acquire(blocking=False):
-                raise LimitExceeded(f"it already has {CONNECTIONS_MAX} connections")
+            key = self._node.key
+            user_id = self._node.check_ticket(frame.message.credential)
         except Error as error:
             if not isinstance(error, Unreachable):
                 log.info("refused %s: %s", channel.peer, error)
             self._turn_away(channel, type(error)(f"{self._node.name}: {error}", self._node.name))
             return
         self._leave_lobby(channel)
-        threading.Thread(target=self._serve, args=(channel.blocking(), frame.request_id), daemon=True).start()
+        seat = Seat(channel.blocking(), user_id, key)
+        self._seats.take(seat)
+        threading.Thread(target=self._serve, args=(seat, frame.request_id), daemon=True).start()
 
-    def _serve(self, connection: Connection, hello_id: int) -> None:
+    def _serve(self, seat: Seat, hello_id: int) -> None:
+        connection = seat.connection
+        connection.body_max = NODE_BODY_BYTES_MAX
         try:
             connection.send(Done(), hello_id)
             while True:
                 frame = connection.receive()
+                seat.working = True
                 try:
-                    answer, payload = self._handle(frame)
+                    answer, payload = self._handle(seat, frame)
                 except Error as error:
                     log.warning("%s from %s failed: %s", type(frame.message).__name__, connection.peer, error)
                     answer, payload = Failure.of(error), ()
+                seat.working, seat.used_s = False, time.monotonic()
                 connection.send(answer, frame.request_id, payload)
         except Unreachable:
             pass
@@ -90,15 +102,27 @@ class BlockService:
             with suppress(Error):
                 connection.send(Failure.of(error))
         finally:
+            self._seats.leave(seat)
             connection.close()
-            self._seats.release()
 
-    def _handle(self, frame: Frame) -> tuple[Message, Sequence[Buffer]]:
+    def _handle(self, seat: Seat, frame: Frame) -> tuple[Message, Sequence[Buffer]]:
+        key = self._node.key
         match request := frame.message:
             case ReadSlots():
-                return self._node.read(request)
+                outcomes, pieces = self._node.read(request)
+                if refused := outcomes.codes.count(Denied.code):
+                    log.warning(
+                        "refused %s from %s: %s",
+                        counted(refused, "read"),
+                        seat.connection.peer,
+                        outcomes.text,
+                    )
+                elif pieces:
+                    seat.key = key
+                return outcomes, pieces
             case WriteSlots():
                 self._write(request, frame.payload)
+                seat.key = key
             case ConfirmSlots():
                 self._node.confirm(request)
             case DoubtSlots():

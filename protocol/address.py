@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from protocol.errors import InUse, Invalid, from_os
+from protocol.limits import HOST_BYTES_MAX
 
 DEFAULT_PORT = 5040
 _GET_ADDRESS = 0x8915  # SIOCGIFADDR
@@ -23,6 +24,8 @@ class Address(NamedTuple):
             host, port = text.strip(), str(default_port)
         bracketed = host.startswith("[") and host.endswith("]")
         host = host[1:-1] if bracketed else host
+        if len(host.encode(errors="replace")) > HOST_BYTES_MAX:
+            raise Invalid(f"'{host[:40]}...' is no host name: it is over {HOST_BYTES_MAX} bytes")
         plain = all(char.isalnum() or char in (".-_:%" if bracketed else ".-_") for char in host)
         if not (
             host and plain and port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 65536

@@ -4,6 +4,7 @@ The key is made by the daemon for one node and one run, and is sent only on that
 Times are the daemon's, so the machines' clocks need not agree.
 """
 
+import hashlib
 import hmac
 import struct
 
@@ -44,14 +45,20 @@ def check(key: bytes, subject: bytes, grant: bytes, now_ms: int) -> int:
     return int(stamp)
 
 
-def sign_ticket(key: bytes, expires_ms: int) -> str:
-    """A ticket opens a connection to the node, and nothing more."""
-    return sign(key, _TICKET, 0, expires_ms).hex()
+def user_id(name: str) -> int:
+    """What a node tells users apart by."""
+    return int.from_bytes(hashlib.sha256(name.encode()).digest()[:8])
 
 
-def check_ticket(key: bytes, ticket: str, now_ms: int) -> None:
+def sign_ticket(key: bytes, user: int, expires_ms: int) -> str:
+    """A ticket opens a connection to the node, and nothing more. Its stamp is a `user_id`."""
+    return sign(key, _TICKET, user, expires_ms).hex()
+
+
+def check_ticket(key: bytes, ticket: str, now_ms: int) -> int:
+    """Return the user's id."""
     try:
         grant = bytes.fromhex(ticket)
     except ValueError:
         grant = b""
-    check(key, _TICKET, grant, now_ms)
+    return check(key, _TICKET, grant, now_ms)

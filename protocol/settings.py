@@ -47,7 +47,7 @@ def _path(text: str) -> str:
 def parse_data_size(text: str) -> int:
     size = parse_size(text)
     if not 1 <= size // BLOCK_BYTES <= SLOTS_MAX:
-        raise Invalid(f"'{text}' is not between 1M, which is one slot, and 4P; mind the unit, as in 150M")
+        raise Invalid(f"'{text}' is not between 1M, which is one slot, and 128T; mind the unit, as in 150M")
     return size
 
 

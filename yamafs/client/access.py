@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from protocol import paths
+from protocol.credentials import read_claims
 from protocol.errors import Invalid
 from protocol.messages import access
 from protocol.messages.access import Invitation
+from protocol.redaction import holds_token
 from yamafs.client.transport import Transport
 
 INVITATION_S = 3600.0
@@ -51,9 +53,18 @@ class AccessCalls:
                 request.after = name
             more = page.more
 
-    def revoke_token(self, name: str) -> None:
-        """End a token at once, on open connections and open files too."""
+    def revoke_token(self, name: str) -> str:
+        """End a user's token at once, on open connections and open files too, and return the user's name.
+
+        A token may stand for its user's name.
+        """
+        if holds_token(name):
+            claims = read_claims(name.strip())
+            if claims.get("role") in ("node", "invited"):
+                raise Invalid("that is a node's credential; `node invite` or `node remove` ends it")
+            name = str(claims.get("sub"))
         self._transport.call(access.RevokeToken(name))
+        return name
 
     def invite_node(self, name: str, *, lifetime_s: float = INVITATION_S) -> Invitation:
         """A single-use credential with which a DataNode on another machine joins."""

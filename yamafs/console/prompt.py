@@ -8,6 +8,7 @@ from prompt_toolkit.completion import ThreadedCompleter
 from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 
 from protocol.program import DONE
+from protocol.redaction import holds_token
 from protocol.text import printable
 from yamafs.console.completion import ConsoleCompleter
 from yamafs.console.context import Console
@@ -16,6 +17,8 @@ from yamafs.console.runner import run_line
 
 class _History(FileHistory):
     def store_string(self, string: str) -> None:
+        if holds_token(string):
+            return
         try:
             super().store_string(string)
         except (OSError, UnicodeError):

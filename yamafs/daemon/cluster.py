@@ -166,9 +166,10 @@ class Cluster(Watcher):
 
 
 class Contacts:
-    """The nodes that one message mentions, and grants for them."""
+    """The nodes that one message mentions, and grants for them. Without a user, they are for a node."""
 
-    def __init__(self, cluster: Cluster) -> None:
+    def __init__(self, cluster: Cluster, user: str = "") -> None:
+        self._user_id = grants.user_id(user)
         self.nodes: list[NodeContact] = []
         self._positions: dict[int, int] = {}
         self._cluster = cluster
@@ -177,7 +178,7 @@ class Contacts:
     def position(self, member: Member) -> int:
         if member.number not in self._positions:
             self._positions[member.number] = len(self.nodes)
-            ticket = grants.sign_ticket(member.grant_key, self._expires_ms)
+            ticket = grants.sign_ticket(member.grant_key, self._user_id, self._expires_ms)
             self.nodes.append(
                 NodeContact(member.name, member.host, member.port, ticket, member.worker_port, member.rack)
             )

@@ -30,6 +30,7 @@ from yamafs.daemon.tasks import Steps
 log = logging.getLogger(__name__)
 
 RELAYED = (StoreFile, ReadFile)
+SWEEP_EVERY_S = 1.0
 
 
 class Core:
@@ -41,6 +42,7 @@ class Core:
         self.system = System(self.ledger, settings, chores, self.gate)
         self.activity = Activity()
         self._sessions: dict[Session, None] = {}
+        self._swept_s = time.now_s
 
     def set_time(self, time: Time) -> None:
         self.ledger.now_s, self.ledger.wall_ns = time
@@ -73,6 +75,10 @@ class Core:
     def step(self) -> bool:
         """Do what is due. True if there is more to do at once."""
         system, ledger = self.system, self.ledger
+        if ledger.now_s - self._swept_s >= SWEEP_EVERY_S:
+            self._swept_s = ledger.now_s
+            self.gate.expel_expired()
+            self.activity.tick(ledger.wall_ns)
         system.uploads.tick()
         more = system.cluster.tasks.run()
         system.membership.tick()
@@ -98,7 +104,7 @@ class Core:
                 raise Denied("the first message must be Hello, with a token")
         except Error as error:
             answer = Failure.of(error)
-            self.activity.record(self.ledger.wall_ns, session, ROUTES.get(type(message)), message, answer)
+            self.activity.record_stranger(self.ledger.wall_ns, session, message, error)
         self.ledger.outbox.ready.append(Delivery(session, request_id, answer, is_answer=True))
         if session.user is NOBODY:
             self.ledger.hang_up(session, None)

@@ -16,6 +16,11 @@ from yamafs.daemon.sessions import Role, Session, User
 CONNECTIONS_MAX = 8192
 
 
+def _expired(user: User) -> Denied:
+    what = "invitation" if user.role == Role.INVITED else "token"
+    return Denied(f"the {what} of {user.name} has expired; ask the admin for a new one")
+
+
 class Gate:
     """A signature alone is not enough: a user's token and an invitation must also be listed in the state.
 
@@ -29,6 +34,7 @@ class Gate:
         self._settings = settings
         self._sessions: dict[tuple[str, Role], dict[Session, None]] = {}
         self._count = 0
+        self._spared: set[Session] = set()
 
     @property
     def now_s(self) -> int:
@@ -81,8 +87,18 @@ class Gate:
 
     def check_expiry(self, user: User) -> None:
         if 0 < user.expires_s <= self.now_s:
-            what = "invitation" if user.role == Role.INVITED else "token"
-            raise Denied(f"the {what} of {user.name} has expired; ask the admin for a new one")
+            raise _expired(user)
+
+    def expel_expired(self) -> None:
+        """A connection that waits for an answer is spared until the next call."""
+        now_s, spared, self._spared = self.now_s, self._spared, set()
+        for sessions in self._sessions.values():
+            for session in sessions:
+                if 0 < session.user.expires_s <= now_s:
+                    if session.unanswered and session not in spared:
+                        self._spared.add(session)
+                    else:
+                        self._ledger.hang_up(session, _expired(session.user))
 
     def check_node(self, session: Session, name: str) -> None:
         """A node's link is mutual TLS, if it is TLS at all."""

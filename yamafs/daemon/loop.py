@@ -5,17 +5,18 @@ import selectors
 import socket
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import suppress
 
 from protocol import frames
 from protocol.channel import Channel, Lobby
 from protocol.connection import Connection
-from protocol.errors import Busy, Error, Unreachable
+from protocol.errors import Busy, Error, LimitExceeded, Unreachable
 from protocol.frames import Frame
 from protocol.limits import MIB
 from protocol.messages.session import Failure
+from yamafs.daemon.backlog import FRAME_TIMEOUT_S, Backlog
 from yamafs.daemon.core import RELAYED, Core
 from yamafs.daemon.ledger import Time
 from yamafs.daemon.persistence import Persistence
@@ -25,9 +26,11 @@ log = logging.getLogger(__name__)
 
 TICK_S = 0.05
 FRAMES_PER_TURN = 16
+READING_S_PER_TURN = 0.05
 UNSENT_PAUSE_BYTES = MIB  # A client that does not read its answers is not read from either.
 UNSENT_MAX_BYTES = 64 * MIB
-RELAYS_MAX = 4
+RELAYS_MAX = 6
+RELAYS_PER_USER_MAX = 4
 
 # Serves one StoreFile or ReadFile on a lent connection, as the holder of a credential.
 Relay = Callable[[Connection, Frame, str], None]
@@ -76,7 +79,8 @@ class Loop:
         self._by_channel: dict[Channel, _Peer] = {}
         self._lobby = Lobby(listener, core.gate.keys.policy, self._turn_away)
         self._unread: dict[_Peer, None] = {}  # Those whose decoder may hold further frames.
-        self._relays = 0
+        self._backlog = Backlog()
+        self._relays: Counter[str] = Counter()  # By user.
         self._relay_queue: deque[tuple[_Peer, Frame]] = deque()
         self._returned: deque[tuple[_Peer, bool]] = deque()
         self._stopping = False
@@ -112,8 +116,11 @@ class Loop:
                 self._exchange(key.data, events)
         while self._returned:
             self._take_back(*self._returned.popleft())
-        for peer in list(self._unread):
-            self._read_frames(peer)
+        self._read_in_turn()
+        while session := self._backlog.overdue(self._core.ledger.now_s):
+            self._drop(
+                self._peers[session], LimitExceeded(f"a frame took over {FRAME_TIMEOUT_S:g} s to arrive")
+            )
         self._lobby.expire()
         more = self._core.step()
         self._persistence.dispatch()
@@ -122,6 +129,7 @@ class Loop:
 
     def _wind_down(self) -> None:
         ledger = self._core.ledger
+        self._core.activity.sum_up_strangers(ledger.wall_ns)
         self._core.system.membership.mark()
         self._persistence.dispatch(hurry=True)
         while not self._persistence.is_settled:
@@ -151,6 +159,7 @@ class Loop:
         self._lobby.leave(peer.channel)
         del self._by_channel[peer.channel]
         self._unread.pop(peer, None)
+        self._backlog.forget(peer.session)
         self._core.close(peer.session)
         if peer.events:
             self._selector.unregister(peer.channel.fd)
@@ -188,14 +197,25 @@ class Loop:
             if events & selectors.EVENT_WRITE:
                 peer.channel.send()
                 self._watch(peer)
-            if events & selectors.EVENT_READ:
+            if events & selectors.EVENT_READ and peer not in self._unread:
                 self._lobby.receive(peer.channel)
                 self._unread[peer] = None
         except Error as error:
             self._drop(peer, error)
 
-    def _read_frames(self, peer: _Peer) -> None:
+    def _read_in_turn(self) -> None:
+        """Those for whom there is no time left come first in the next turn. Nodes are always heard."""
+        deadline_s, late = time.monotonic() + READING_S_PER_TURN, False
+        for peer in list(self._unread):
+            if not late or peer.session.registration:
+                self._read_frames(peer, deadline_s)
+                late = time.monotonic() > deadline_s
+                if peer in self._unread:
+                    self._unread[peer] = self._unread.pop(peer)
+
+    def _read_frames(self, peer: _Peer, deadline_s: float) -> None:
         decoder, session = peer.channel.decoder, peer.session
+        before = decoder.buffered_bytes
         for _ in range(FRAMES_PER_TURN):
             if not decoder.buffered_bytes:
                 self._unread.pop(peer, None)
@@ -218,6 +238,14 @@ class Loop:
             if is_stranger and session.user is not NOBODY:
                 self._lobby.leave(peer.channel)
                 peer.channel.trust()
+            if decoder.buffered_bytes and time.monotonic() > deadline_s:
+                break
+        if ((size := decoder.buffered_bytes) or session in self._backlog.shares) and session in self._peers:
+            unfinished, now_s = bool(size) and peer not in self._unread, self._core.ledger.now_s
+            try:
+                self._backlog.note(session, size, now_s, unfinished=unfinished, advanced=size < before)
+            except Error as error:
+                self._drop(peer, error)
         self._watch(peer)
 
     def _deliver(self) -> None:
@@ -253,14 +281,17 @@ class Loop:
     def _lend(self, peer: _Peer, frame: Frame) -> None:
         if peer.session not in self._peers:
             return
-        if self._relays >= RELAYS_MAX or peer.channel.unsent or peer.channel.decoder.buffered_bytes:
+        user = peer.session.user.name
+        full = self._relays.total() >= RELAYS_MAX or self._relays[user] >= RELAYS_PER_USER_MAX
+        if full or peer.channel.unsent or peer.channel.decoder.buffered_bytes:
             peer.session.busy = False
             busy = Busy(
-                f"the daemon relays {RELAYS_MAX} files at once, each on an idle connection; try again"
+                f"the daemon relays {RELAYS_MAX} files at once and {RELAYS_PER_USER_MAX} for one user, "
+                "each on an idle connection; try again"
             )
             self._send(peer, Delivery(peer.session, frame.request_id, Failure.of(busy)))
             return
-        self._relays += 1
+        self._relays[user] += 1
         peer.lent = True
         self._watch(peer)
 
@@ -278,7 +309,7 @@ class Loop:
         threading.Thread(target=work, daemon=True).start()
 
     def _take_back(self, peer: _Peer, usable: bool) -> None:
-        self._relays -= 1
+        self._relays -= Counter([peer.session.user.name])
         peer.lent = peer.session.busy = False
         if usable and peer.session in self._peers:
             self._watch(peer)

@@ -2,13 +2,14 @@
 
 import dataclasses
 import logging
+import secrets
 
 from metadata.changes import EndDoubt
 from metadata.tree import File, lineage
 from protocol import paths
 from protocol.address import Address, is_loopback
 from protocol.errors import Busy, InUse, Invalid, LimitExceeded, NotReady, Unreachable
-from protocol.limits import HEARTBEAT_S, NODES_MAX
+from protocol.limits import CLUSTER_SLOTS_MAX, HEARTBEAT_S, NODES_MAX, SLOTS_MAX
 from protocol.messages.admin import STABLE, UNFORMATTED, UNSTABLE
 from protocol.messages.link import Admit, Heartbeat, Mark, Pulse, Register, Wait
 from protocol.text import counted, some
@@ -23,6 +24,11 @@ log = logging.getLogger(__name__)
 
 MARK_EVERY_S = 0.1
 RECONNECT_S = 3.0  # Running nodes find a restarted daemon within this time.
+EPOCH_LEAD_MAX_S = 366 * 86_400  # Epochs follow the calendar, and ours must rise above a newcomer's.
+
+
+def _too_many_slots(name: str) -> LimitExceeded:
+    return LimitExceeded(f"{name} claims over {SLOTS_MAX:,} slots, which is the limit for a DataNode")
 
 
 class Membership:
@@ -49,9 +55,14 @@ class Membership:
         for identifier in (node.cluster_id, node.disk_id, node.process_id, node.run_id):
             if identifier:
                 paths.check_label(identifier, "identifier")
-        if session.registration or not node.total_slots or not node.disk_id or node.epoch >= 0xFFFF0000:
-            raise Invalid("a node registers once, with a disk id, a possible epoch and at least one slot")
-        Address.parse(str(Address(node.host, node.port)))
+        if session.registration or not node.total_slots or not node.disk_id:
+            raise Invalid("a node registers once, with a disk id and at least one slot")
+        if node.total_slots > SLOTS_MAX:
+            raise _too_many_slots(node.name)
+        if node.epoch > max(self._cluster.state.epoch, self._ledger.wall_ns // 10**9 + EPOCH_LEAD_MAX_S):
+            raise Invalid(f"{node.name} has an epoch over a year in the future; check the daemon's clock")
+        if Address.parse(str(Address(node.host, node.port))).host != node.host:
+            raise Invalid(f"the host of {node.name} is no plain name or address")
         if (other := self.links.get(node.name)) and (rival := other.registration):
             if rival.process_id != node.process_id:
                 # The same disk may be this node after a power cut, which closes no connection.
@@ -113,7 +124,11 @@ class Membership:
             ledger.raise_epoch(node.epoch)
         if member.slots.record.disk_id not in ("", node.disk_id):
             log.warning("%s has a new disk", node.name)
-        cluster.update(member, total_slots=node.total_slots, disk_id=node.disk_id, rack=node.rack)
+        if (slots := self._usable_slots(member, node.total_slots)) < node.total_slots:
+            log.warning(
+                "%s is used only in part: a cluster has %d slots at most", node.name, CLUSTER_SLOTS_MAX
+            )
+        cluster.update(member, total_slots=slots, disk_id=node.disk_id, rack=node.rack)
         member.host = node.host
         if Address(node.host, 0).is_wildcard:
             member.host = "" if is_loopback(session.peer.host) else session.peer.host
@@ -123,12 +138,25 @@ class Membership:
         member.unsure = member.reserved.copy()
         member.ask_all()
         self._admitted[session] = member
-        history = (state.epoch, state.run_id, state.sequence)
-        now_ms = int(ledger.now_s * 1000)
-        ledger.send(session, Admit(state.cluster_id, node.cluster_id, *history, member.grant_key, now_ms))
+        self._send_admit(session, member, replaces=node.cluster_id)
         session.registration = dataclasses.replace(
             node, cluster_id=state.cluster_id, epoch=state.epoch, run_id="", holds_data=False
         )
+
+    def _usable_slots(self, member: Member, offered: int) -> int:
+        others = sum(len(other.taken) for other in self._cluster.members.values() if other is not member)
+        return min(offered, max(len(member.taken), CLUSTER_SLOTS_MAX - others))
+
+    def _send_admit(self, session: Session, member: Member, replaces: str) -> None:
+        state, now_ms = self._cluster.state, int(self._ledger.now_s * 1000)
+        history = (state.epoch, state.run_id, state.sequence)
+        self._ledger.send(session, Admit(state.cluster_id, replaces, *history, member.grant_key, now_ms))
+
+    def void_grants(self, member: Member) -> None:
+        """Every ticket and grant for this node stops working. Clients with a good token ask for new ones."""
+        member.grant_key = secrets.token_bytes(32)
+        if member.link and member.link.open:  # A node that is being expelled must not learn the new key.
+            self._send_admit(member.link, member, replaces=self._cluster.state.cluster_id)
 
     def _go_live(self, member: Member) -> None:
         cluster = self._cluster
@@ -161,15 +189,19 @@ class Membership:
 
     def take_heartbeat(self, session: Session, heartbeat: Heartbeat) -> None:
         assert session.registration
+        if heartbeat.total_slots > SLOTS_MAX:
+            self._ledger.hang_up(session, _too_many_slots(session.registration.name))
+            return
         if heartbeat.total_slots > session.registration.total_slots:
             session.registration = dataclasses.replace(
                 session.registration, total_slots=heartbeat.total_slots
             )
         if member := self._admitted.get(session):
             member.heartbeat = dataclasses.replace(heartbeat, changes=())
-            if heartbeat.total_slots > member.total:
-                log.info("%s grew to %s", member.name, counted(heartbeat.total_slots, "slot"))
-                self._cluster.update(member, total_slots=heartbeat.total_slots)
+            offered = heartbeat.total_slots
+            if offered > member.total and (slots := self._usable_slots(member, offered)) > member.total:
+                log.info("%s grew to %s", member.name, counted(slots, "slot"))
+                self._cluster.update(member, total_slots=slots)
                 self._cluster.health.alarms += 1
             self.reports.take_hints(member, heartbeat.changes)
 

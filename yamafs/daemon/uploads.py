@@ -31,6 +31,7 @@ class Upload:
         self.placed: dict[int, list[Copy]] = {}
         self.staged = File("", "", 0, 0, owner, 0, copies, copies, array("I"))
         self.turn = 0
+        self.took_trash = False
 
     @property
     def slots(self) -> int:
@@ -106,13 +107,15 @@ class Uploads:
         if self._membership.expects_nodes():
             raise Busy("DataNodes are still joining; try again in a moment")
 
-    def _no_room(self, placer: Placer, copies: int, blocks: int) -> NoSpace:
+    def _no_room(self, placer: Placer, copies: int, blocks: int, *, took_trash: bool = False) -> NoSpace:
         self._await_nodes()
         free = sum(node.free for node in placer.nodes)
         return NoSpace(
             f"no space left: {counted(blocks, 'more block')} with {counted(copies, 'copy')} each will not "
             f"fit in the {counted(free, 'free slot')} ({show_size(free * BLOCK_BYTES)}) of the live nodes; "
             "remove files or add a node"
+            + ". Items in the trash were given up for this upload, and cannot be restored"
+            * took_trash
         )
 
     def release(self, upload: Upload, stamps: Sequence[int]) -> None:
@@ -125,13 +128,15 @@ class Uploads:
         copies = upload.copies
         while blocks and not (placer := self._placer(copies, avoid)).choose(copies):
             self._await_nodes()
-            if not (yield from self._trash.make_room()) and not self._placer(copies, avoid).choose(copies):
-                raise self._no_room(placer, copies, 1)
+            if (yield from self._trash.make_room()):
+                upload.took_trash = True
+            elif not self._placer(copies, avoid).choose(copies):
+                raise self._no_room(placer, copies, 1, took_trash=upload.took_trash)
             self.of(session)
         if blocks and len(upload.placed) >= UNSTAGED_MAX:
             raise LimitExceeded(f"an upload may have {UNSTAGED_MAX} placements that are not staged")
         allowed = self._check_reserved(upload.owner, copies if blocks else 0) // copies
-        contacts, stamps, slots = Contacts(cluster), [], []
+        contacts, stamps, slots = Contacts(cluster, upload.owner), [], []
         for _ in range(min(blocks, PAGE_ROWS, allowed)):
             if not (nodes := sorted(placer.choose(copies), key=lambda node: node.number)):
                 break

@@ -68,9 +68,11 @@ def list_tokens(console: Console) -> Report:
 
 @command("token revoke", "USER", group=GROUP)
 def revoke_token(console: Console, name: str) -> None:
-    """End a user's token at once, on open connections too."""
-    console.fs.revoke_token(name)
-    console.tell(f"revoked the token of {name}")
+    """End a user's token at once, on open connections too.
+
+    USER is the user's name, or the token itself.
+    """
+    console.tell(f"revoked the token of {console.fs.revoke_token(name)}")
 
 
 @command(

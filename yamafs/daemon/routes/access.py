@@ -21,7 +21,6 @@ from protocol.messages.access import (
     TokenRow,
 )
 from protocol.messages.admin import UNFORMATTED
-from protocol.messages.link import Admit
 from protocol.messages.session import Done
 from yamafs.daemon.authority import RENEW_AFTER, key_of_request
 from yamafs.daemon.keys import LOCAL_ADMIN
@@ -58,6 +57,8 @@ def create_token(system: System, session: Session, request: CreateToken) -> Secr
         raise LimitExceeded(f"the limit of {TOKENS_MAX:,} tokens is reached; revoke some")
     expires_s = _expiry(system, request.lifetime_s)
     token = UserToken(name, secrets.token_hex(16), request.role, trees, system.gate.now_s, expires_s)
+    if old := tokens.get(name):
+        system.gate.expel(lambda user: user.credential_id == old.id, f"the token of {name} has expired")
     system.ledger.commit(SetFact.of(token))
     return Secret(system.gate.keys.sign(name, Role(token.role), token.id, exp=expires_s))
 
@@ -83,19 +84,9 @@ def revoke_token(system: System, session: Session, request: RevokeToken) -> Done
     system.ledger.commit(DropFact(UserToken.folder, token.key))
     why = f"the token of {token.key} was revoked"
     system.gate.expel(lambda user: user.credential_id == token.id, why, but_answer=session)
-    _void_grants(system)
-    return Done()
-
-
-def _void_grants(system: System) -> None:
-    """Every grant in anyone's hands stops working. Clients with a good token just ask for new ones."""
-    state, now_ms = system.state, int(system.ledger.now_s * 1000)
-    history = (state.epoch, state.run_id, state.sequence)
     for member in system.cluster.members.values():
-        member.grant_key = secrets.token_bytes(32)
-        if member.link:
-            order = Admit(state.cluster_id, state.cluster_id, *history, member.grant_key, now_ms)
-            system.ledger.send(member.link, order)
+        system.membership.void_grants(member)
+    return Done()
 
 
 @route(InviteNode, Role.ADMIN, Effect.ADDS, None, ALWAYS)
@@ -135,6 +126,8 @@ def revoke_node(system: System, name: str) -> int:
     system.ledger.commit(SetFact.of(NodeCredential(name, serial)))
     why = f"the credential of {name} was revoked; get a new one with `node invite {name}`"
     system.gate.expel(lambda user: (user.name, user.role) == (name, Role.NODE), why)
+    if member := system.cluster.find(name):
+        system.membership.void_grants(member)
     return serial
 
 

@@ -67,7 +67,7 @@ def directory_limit(system: System) -> NoSpace:
 def missing_directories(system: System, request: MakeDirectories) -> list[str]:
     """What the request would create, parents first."""
     missing: dict[str, None] = {}
-    for path in request.paths:
+    for path in dict.fromkeys(request.paths) if request.exist_ok else request.paths:
         names = paths.split(path)
         item, depth = descend(system.state.root, names)
         if isinstance(item, File):
@@ -75,10 +75,14 @@ def missing_directories(system: System, request: MakeDirectories) -> list[str]:
             raise kind(f"{path_of(system.state, item)} already exists, and is a file")
         if (depth == len(names) or path in missing) and not request.exist_ok:
             raise Exists(f"{path} already exists")
-        for end in range(depth + 1, len(names) + 1):
-            paths.check_length(names[end - 1], directory=True)
-            step = "/" + "/".join(names[:end])
-            if end < len(names) and step not in missing and not request.parents:
+        steps: list[str] = []
+        step = path  # From the end, so that parents which paths share are gone over once.
+        while len(steps) < len(names) - depth and step not in missing:
+            steps.append(step)
+            step = paths.parent(step)
+        for step in reversed(steps):
+            paths.check_length(paths.basename(step), directory=True)
+            if step != path and not request.parents:
                 raise NotFound(f"{step}: no such directory; `mkdir -p` creates the parents too")
             missing[step] = None
         check_page(range(len(missing)), NEW_DIRECTORIES_MAX, "new directories")

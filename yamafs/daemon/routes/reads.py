@@ -23,10 +23,10 @@ _STATES = {GOOD: transfer.GOOD, CORRUPT: transfer.CORRUPT, MISSING: transfer.MIS
 
 
 class MapBuilder:
-    def __init__(self, cluster: Cluster, *, with_grants: bool) -> None:
+    def __init__(self, cluster: Cluster, user: str, *, with_grants: bool) -> None:
         self._cluster = cluster
         self._with_grants = with_grants
-        self._contacts = Contacts(cluster)
+        self._contacts = Contacts(cluster, user)
         self.blocks: list[MappedBlock] = []
         self._slots: list[SlotGrant] = []
 
@@ -86,7 +86,7 @@ def locate(system: System, session: Session, request: Locate) -> BlockMap:
     check_page(request.paths, PAGE_ROWS, "paths")
     if request.for_reading and system.membership.phase != STABLE:
         raise system.membership.not_ready()
-    builder = MapBuilder(system.cluster, with_grants=request.for_reading)
+    builder = MapBuilder(system.cluster, session.user.name, with_grants=request.for_reading)
     files: list[Entry] = []
     spans: list[Span] = []
     for path in request.paths:

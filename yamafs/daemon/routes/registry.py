@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from protocol import paths
 from protocol.errors import Busy, Denied, LimitExceeded
 from protocol.frames import Message
+from protocol.limits import PAGE_ROWS
 from protocol.messages.admin import STABLE, UNFORMATTED, UNSTABLE
 from yamafs.daemon.lookup import descend
 from yamafs.daemon.sessions import Role, Session, User
@@ -63,7 +64,8 @@ class Route:
             confined = f"{user.name} is confined to {', '.join(user.trees)}"
             if self.paths is None:
                 raise Denied(f"permission denied: {name} concerns the whole system, and {confined}")
-            for path in self.paths(request):
+            check_page(named := self.paths(request), PAGE_ROWS, "paths")
+            for path in dict.fromkeys(named):
                 paths.split(path)
                 if not (user.may_see(path) if self.browses else user.may_touch(path)):
                     raise Denied(f"{path}: permission denied: {confined}")

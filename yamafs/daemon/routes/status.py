@@ -31,11 +31,12 @@ def get_status(system: System, session: Session, request: GetStatus) -> Status:
     ]
     if membership.phase == admin.UNFORMATTED:
         nodes, outsiders = [_outsider_status(link, admin.LIVE) for link in outsiders], []
+    confined = bool(session.user.trees)
     return Status(
         state=membership.phase,
-        files=state.root.files,
-        directories=state.root.directories + 1,
-        size=state.root.size,
+        files=0 if confined else state.root.files,
+        directories=0 if confined else state.root.directories + 1,
+        size=0 if confined else state.root.size,
         copies=system.settings.copies,
         total_blocks=sum(node.total_blocks for node in nodes),
         free_blocks=sum(node.free_blocks for node in nodes),
@@ -48,7 +49,7 @@ def get_status(system: System, session: Session, request: GetStatus) -> Status:
         rebalancing=system.rebalance.running,
         nodes=sorted(nodes, key=lambda node: natural_order(node.name)),
         waiting=[_outsider_status(link, admin.WAITING) for link in outsiders],
-        warnings=_warnings(system) if not session.user.trees else [],
+        warnings=[] if confined else _warnings(system),
     )
 
 

@@ -87,7 +87,7 @@ def unstage(system: System, session: Session, request: Unstage) -> BlockMap:
     staged, end = upload.staged, request.first + request.blocks
     if request.blocks > PAGE_ROWS or end > staged.block_count:
         raise Invalid(f"the upload has {staged.block_count} staged blocks, and gives back a page at a time")
-    builder, stamps = MapBuilder(system.cluster, with_grants=True), []
+    builder, stamps = MapBuilder(system.cluster, upload.owner, with_grants=True), []
     builder.add(staged, range(request.first, end))
     for block in range(request.first, end):
         stamps.append(system.cluster.new_stamp())
