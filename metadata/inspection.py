@@ -1,13 +1,14 @@
 """Read the tables back from the disk, to find rot while the daemon can still rewrite them from memory."""
 
 import os
+from collections.abc import Iterator
 
 from metadata import tables
 from metadata.facts import FACT_TYPES
-from metadata.loader import vanished_facts
+from metadata.loader import clash, vanished_facts
 from metadata.manifest import Manifest
 from metadata.slots import empty_bitmap
-from metadata.tree import TRASH_INDEX
+from metadata.tree import TRASH_INDEX, Copy
 from protocol.disk import Disk
 from protocol.errors import reason
 from protocol.text import counted
@@ -52,6 +53,7 @@ def _inspect_files(
 ) -> None:
     numbers = {node.name: node.number for node in manifest.nodes}
     claimed = {node.number: empty_bitmap(node.total_slots) for node in manifest.nodes}
+    contested: set[Copy] = set()
     found = 0
     for directory in map(tables.folder_of, directories):
         for entry in disk.names(f"{folder}/{directory}"):
@@ -64,7 +66,12 @@ def _inspect_files(
                 continue
             for block in range(file.block_count):
                 for node, slot in file.copies_of(block):
-                    claimed[node][slot : slot + 1] = 1
+                    if slot < len(bitmap := claimed[node]):
+                        if bitmap[slot]:
+                            contested.add((node, slot))
+                        bitmap[slot] = 1
+    if contested:
+        findings += dict.fromkeys(_clashes(disk, folder, numbers, directories, contested))
     if found < manifest.summary.files:
         findings.append(
             f"{counted(manifest.summary.files - found, 'file table')} vanished from {tables.FILES}/"
@@ -76,3 +83,22 @@ def _inspect_files(
     for path, data in {**expected, tables.NODES: tables.render_nodes(counts)}.items():
         if disk.read(f"{folder}/{path}") != data:
             findings.append(f"{path} disagrees with the file tables")
+
+
+def _clashes(
+    disk: Disk, folder: str, numbers: dict[str, int], directories: list[int], contested: set[Copy]
+) -> Iterator[str]:
+    """A second pass, so that the first need not remember every slot's owner."""
+    owners: dict[Copy, str] = {}
+    for directory in map(tables.folder_of, directories):
+        for entry in disk.names(f"{folder}/{directory}"):
+            try:
+                file = tables.parse_file("", disk.read(f"{folder}/{directory}/{entry}"), numbers)
+            except OSError:
+                continue
+            table = f"{directory}/{os.fsencode(entry).decode(errors='replace')}"
+            for block in range(file.block_count):
+                for copy in contested.intersection(file.copies_of(block)):
+                    if copy in owners:
+                        yield clash(table, owners[copy])
+                    owners.setdefault(copy, table)

@@ -38,6 +38,16 @@ def vanished_facts(disk: Disk, folder: str, manifest: Manifest) -> Iterator[str]
             yield f"{counted(missing, 'record')} vanished from {facts}/"
 
 
+def clash(table: str, other: str) -> str:
+    if table == other:
+        return f"the table {table} claims a slot twice"
+    return f"the tables {min(table, other)} and {max(table, other)} claim the same slot"
+
+
+class _Clash(OSError):
+    """A table names a slot that is taken."""
+
+
 class Loader:
     def __init__(self, disk: Disk, folder: str) -> None:
         self._disk = disk
@@ -46,6 +56,7 @@ class Loader:
         self._state = self._manifest.new_state()
         self._node_numbers = {node.name: node.number for node in self._manifest.nodes}
         self._news: list[str] = []  # The damage that this start is the first to find.
+        self._contested: dict[File, list[tuple[NodeSlots, int]]] = {}  # By the file that lost a clash.
 
     def load(self) -> State:
         state = self._state
@@ -63,6 +74,7 @@ class Loader:
             self._note(f"{tables.FILES}/ holds other tables than the daemon last wrote")
         if state.in_doubt:
             self._hold_slots()
+            self._hold_contested()
         return state
 
     def replay(self, changes: Iterable[Change]) -> None:
@@ -83,6 +95,7 @@ class Loader:
                     node.held &= ~node.used
                 else:
                     node.held.setall(0)
+            self._hold_contested()
 
     def _has_the_written_tables(self) -> bool:
         state, summary = self._state, self._manifest.summary
@@ -148,29 +161,40 @@ class Loader:
             try:
                 data = self._disk.read(f"{folder}/{entry}")
                 file = tables.parse_file(name, data, self._node_numbers)
-                self._claim(file)
+                self._claim(file, directory)
             except BadVersion as error:
                 raise BadVersion(f"{folder}/{entry}: {error}") from None
             except OSError as error:
+                contested = self._slots_of(file) if isinstance(error, _Clash) else []
                 file = DamagedFile(name, data)
+                self._contested[file] = contested
                 table = f"{tables.folder_of(directory.index)}/{name}"
                 self._state.damaged_files[file] = f"its table {table} is damaged: {reason(error)}"
             _adopt(directory, file)
             self._state.tally(directory.index, file, 1)
 
-    def _claim(self, file: File) -> None:
+    def _claim(self, file: File, directory: Directory) -> None:
         claimed: list[tuple[NodeSlots, int]] = []
         slots = self._manifest.summary.slots
         for block in range(file.block_count):
             for number, slot in file.copies_of(block):
                 node = self._state.nodes[number]
-                if slot >= slots or node.owner(slot):
+                if (owner := node.owner(slot)) or slot >= slots:
                     for earlier, earlier_slot in claimed:
                         earlier.release(earlier_slot)
-                    fault = "there never was a" if slot >= slots else "another table also claims"
-                    raise Corrupt(f"{fault} slot {slot} of {node.record.name}")
+                    if not owner:
+                        raise Corrupt(f"there never was a slot {slot} of {node.record.name}")
+                    names = (
+                        f"{tables.folder_of((rival.parent or directory).index)}/{rival.name}"
+                        for rival in (file, owner[0])
+                    )
+                    raise _Clash(f"{clash(*names)}; `rm --purge` the stray file, and restart the daemon")
                 node.claim(slot, file, block)
                 claimed.append((node, slot))
+
+    def _slots_of(self, file: File) -> list[tuple[NodeSlots, int]]:
+        copies = (copy for block in range(file.block_count) for copy in file.copies_of(block))
+        return [(self._state.nodes[number], slot) for number, slot in copies]
 
     def _link_directories(self, parents: dict[int, int | None]) -> None:
         """Hang directories under their parents, top down, and recover those that this does not reach."""
@@ -245,6 +269,13 @@ class Loader:
             del bitmap[node.record.total_slots :]  # Padding bits are no slots.
             extend_bitmap(bitmap, len(node.used))
             node.held = bitmap & ~node.used
+
+    def _hold_contested(self) -> None:
+        """The table that lost a clash may be the true one, so removing the winner must free none of its."""
+        for file, copies in self._contested.items():
+            if file in self._state.damaged_files:
+                for node, slot in copies:
+                    node.held[slot : slot + 1] = 1
 
 
 def _adopt(directory: Directory, item: Item) -> None:

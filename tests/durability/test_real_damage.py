@@ -152,3 +152,30 @@ def test_damage_in_the_journals_middle_is_named_and_salvage_holds_the_lost_files
     assert not fs.exists("/lost") and fs.read_bytes("/d/garbled") == CONTENT["/d/garbled"]
     assert "the journal is damaged" in fs.fsck().problems[0].detail
     assert fs.status().held_blocks == 2 and is_on_the_nodes(cluster, copies, b"only in the journal")
+
+
+@pytest.mark.parametrize("loser, crash", [(False, False), (False, True), (True, False)])
+def test_removing_either_of_two_tables_that_claim_one_slot_loses_nothing(filled, loser, crash):
+    cluster, fs, table = filled, filled.fs, filled.metadata / "archivos/1/kept"
+    clash = "archivos/1/kept and archivos/1/kept~ claim the same slot"
+    fs.fsck()  # It waits for the tables.
+    table.with_name("kept~").write_bytes(table.read_bytes())
+    assert clash in fs.fsck().problems[0].detail
+    cluster.stop("daemon")
+    restart(cluster)
+    (problem,) = [problem for problem in fs.fsck().problems if clash in problem.detail]
+    (winner,) = {"/d/kept", "/d/kept~"} - {problem.path}
+    removed, left = (problem.path, winner) if loser else (winner, problem.path)
+    if crash:
+        os.mkfifo(obstacle := cluster.metadata / f"{tables.REDO}.new")  # No further checkpoint ends.
+    fs.remove(removed, purge=True)
+    fs.write_bytes("/new", b"would take a freed slot")
+    if crash:
+        cluster.kill("daemon")
+        obstacle.unlink()
+        restart(cluster)
+        fs.write_bytes("/newer", b"would take a freed slot")
+    cluster.stop("daemon")
+    restart(cluster)
+    fs.release_held()
+    assert fs.read_bytes(left) == CONTENT["/d/kept"] and fs.fsck(deep=True).problems == []
