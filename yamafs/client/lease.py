@@ -1,12 +1,12 @@
 """An upload's connection to the daemon: the slots reserved on it, and keeping its lease alive."""
 
+import copy
 import os
 import threading
 import time
 import weakref
 from collections import deque
 from collections.abc import Sequence
-from contextlib import suppress
 
 from protocol.errors import Error, Stale
 from protocol.frames import Answer, Request
@@ -30,6 +30,7 @@ class Lease:
         self._spare_until = 0.0
         self._to_release: list[int] = []
         self._expected = request.blocks
+        self._failure: Error | None = None  # Of a renewal. The upload's next step reports it.
         self._connection = transport.take()
         try:
             self._accept(self.call(request))
@@ -45,6 +46,8 @@ class Lease:
         with self._lock:
             if self.ended:
                 raise Stale("the upload has ended")
+            if self._failure:
+                raise copy.copy(self._failure)
             self._spoke_at = time.monotonic()
             return call(self._connection, request)
 
@@ -77,10 +80,12 @@ class Lease:
                 self._spare.clear()
 
     def renew(self) -> None:
-        if time.monotonic() - self._spoke_at > self._renew_after_s and self._lock.acquire(blocking=False):
+        due = not self._failure and time.monotonic() - self._spoke_at > self._renew_after_s
+        if due and self._lock.acquire(blocking=False):
             try:
-                with suppress(Error):  # The upload's next step reports it.
-                    self.call(Ping())
+                self.call(Ping())
+            except Error as error:
+                self._failure = copy.copy(error)  # With no traceback, which would keep this lease alive.
             finally:
                 self._lock.release()
 
