@@ -8,7 +8,7 @@ import zlib
 from contextlib import suppress
 from typing import IO
 
-from metadata import tables
+from metadata import journal, tables
 from metadata.checkpoint import finish_checkpoint
 from metadata.facts import FACT_TYPES
 from metadata.loader import read_manifest
@@ -57,6 +57,26 @@ def set_aside(home: Home) -> str | None:
     return target
 
 
+def may_have_files(folder: str) -> bool:
+    """Whether a state that was set aside is worth asking about. In doubt, it is."""
+    try:
+        if not (names := set(_state_names()) & set(_DISK.names(folder))):
+            return False
+        summary = read_manifest(_DISK, folder).summary
+        if summary.files or summary.damage or tables.REDO in names:
+            return True
+        # After a crash, the journal has changes that the manifest does not count.
+        return any(
+            record.last > summary.sequence
+            for segment in _DISK.names(f"{folder}/{tables.JOURNAL}")
+            for record in journal.find_records(
+                summary.journal_salt, _DISK.read(f"{folder}/{tables.JOURNAL}/{segment}"), segment
+            )
+        )
+    except OSError:
+        return True
+
+
 def discard(folder: str) -> None:
     """Delete a state that was set aside, and nothing else that may lie in its folder."""
     for name in _state_names():
@@ -69,8 +89,14 @@ def discard(folder: str) -> None:
 def write_backup(home: Home, out: IO[bytes]) -> None:
     """Archive the tables and the keys. Call it between checkpoints, when the tables are of one moment."""
     with tarfile.open(fileobj=out, mode="w:gz", compresslevel=1) as archive:
+
+        def restorable(member: tarfile.TarInfo) -> tarfile.TarInfo | None:
+            if member.islnk():  # A regular file, which tar has met under another name.
+                member.type, member.size = tarfile.REGTYPE, archive.getmember(member.linkname).size
+            return member if member.isfile() or member.isdir() else None
+
         for name in _checkpoint_names():
-            archive.add(f"{home.metadata}/{name}", f"metadata/{name}")
+            archive.add(os.path.realpath(f"{home.metadata}/{name}"), f"metadata/{name}", filter=restorable)
         archive.add(os.path.realpath(home.cluster_secrets), _SECRETS)
 
 

@@ -5,12 +5,13 @@ import io
 import os
 import signal
 import sys
+import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
 import yamafs
-from protocol.program import DONE, UsageError, exit_status, say
+from protocol.program import DONE, FAILED, UsageError, exit_status, say
 from protocol.settings import Settings, load_settings
 from yamafs.client.api import Client
 from yamafs.console.commands.session import overview
@@ -142,11 +143,19 @@ def _run_daemon(options: dict[str, Any]) -> int:
             f"{settings.copies} copies need --local {settings.copies} or more; or set COPIES={local}"
         )
     start_up = StartUp("clean" in options, options.get("restore"), "salvage" in options)
+    crashed = threading.Event()
+    stopping_is_normal = "no_console" in options  # A script that is stopped has not done its work.
+
+    def on_crash() -> None:
+        crashed.set()
+        signal.pthread_kill(main_thread, signal.SIGTERM)  # It may be waiting for a line.
+
+    main_thread, status = threading.get_ident(), DONE
     try:
         with ExitStack() as stack:
             nodes = stack.enter_context(LocalNodes())  # They stop last, so they hear how far the daemon came.
             daemon = stack.enter_context(
-                Daemon(settings, start_up, lambda at: make_relay(settings, at), notify)
+                Daemon(settings, start_up, lambda at: make_relay(settings, at), notify, on_crash)
             )
             fs = stack.enter_context(
                 Client(dataclasses.replace(settings, filesystem=daemon.address, token=""))
@@ -155,12 +164,15 @@ def _run_daemon(options: dict[str, Any]) -> int:
                 nodes.start(local, settings, daemon.address)
                 nodes.bring_up(fs, erase=start_up.clean, notify=notify)
             where = f"serving on {daemon.address} from {settings.home.path}"
-            if "no_console" not in options:
-                return _run_console(fs, settings, f"{fs.status().state}, {where}")
-            signal.signal(signal.SIGINT, _stop)
-            if sys.stderr.isatty():
-                notify(where)
-            daemon.ended.wait()
+            if "no_console" in options:
+                signal.signal(signal.SIGINT, _stop)
+                if sys.stderr.isatty():
+                    notify(where)
+                daemon.ended.wait()
+            else:
+                stopping_is_normal = bool(sys.stdin and sys.stdin.isatty())
+                status = _run_console(fs, settings, f"{fs.status().state}, {where}")
     except _Stopped:
-        pass
-    return DONE
+        if not (stopping_is_normal or crashed.is_set()):
+            raise
+    return FAILED if crashed.is_set() else status

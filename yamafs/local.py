@@ -29,8 +29,9 @@ def _format(fs: Client, erase: bool, notify: Callable[[str], None]) -> None:
     """`--clean` alone can be undone, but this format cannot: so a person at the terminal is asked."""
     try:
         fs.format()
-    except NotEmpty:
+    except NotEmpty as loss:
         if not erase:
+            notify(f"warning: the system stays unformatted, since {loss}")
             raise
         unattended = not (sys.stdin and sys.stdin.isatty())
         Console(fs, Mode.ONCE).with_consent(lambda force: fs.format(force=force), given=unattended)
@@ -40,6 +41,7 @@ def _format(fs: Client, erase: bool, notify: Callable[[str], None]) -> None:
 class LocalNodes:
     def __init__(self) -> None:
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._returning: set[str] = set()  # Those that have run in this home before.
 
     def __enter__(self) -> Self:
         return self
@@ -59,6 +61,8 @@ class LocalNodes:
         environment |= {f"YAMAFS_{key}": value for key, value in settings.for_local_nodes().items()}
         root = os.path.dirname(os.path.dirname(os.path.abspath(protocol.__file__)))
         for name in (f"Nodo{number}" for number in range(1, count + 1)):
+            if os.path.exists(settings.home.data(name)):
+                self._returning.add(name)
             flags = [
                 f"--name={name}",
                 f"--size={settings.size or DEFAULT_SIZE}",
@@ -93,6 +97,8 @@ class LocalNodes:
             for node in status.waiting:
                 if node.name in self._processes:
                     fs.add_node(node.name)
+                    if node.name in self._returning:
+                        notify(f"{node.name} was not a member, and --local has admitted it again")
         except NotEmpty:
             pass  # The nodes' notes, below, say what the admin can do.
         status = self._wait(fs, lambda status: status.state == STABLE, SETTLE_S)

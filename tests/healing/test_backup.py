@@ -1,11 +1,13 @@
 """Lost metadata comes back from a backup, and until it does the nodes give up nothing."""
 
 import itertools
+import os
 import shutil
 import threading
 
 import pytest
 
+from metadata import archive
 from tests.support.cluster import wait_until
 from tests.support.healing import fsck, indexed_slots, read_all, refusal, store, store_many, wait_until_whole
 
@@ -213,3 +215,38 @@ def test_a_mistaken_clean_is_undone_with_restore(cluster, end):
     assert read_all(cluster) == contents
     assert fsck(cluster, "--deep")["ok"]
     assert cluster.fs.status().repaired == 0
+
+
+def test_format_asks_before_it_erases_held_slots_or_a_state_that_was_set_aside(cluster):
+    cluster.run("backup", "empty")
+    cluster.fs.fsck()  # It waits for the tables.
+    os.mkfifo(cluster.metadata / "checkpoint.redo.new")  # So that only the journal has the file.
+    store(cluster, "/newer", 1)
+    cluster.kill("daemon")
+    (cluster.metadata / "checkpoint.redo.new").unlink()
+    cluster.start_daemon("--restore=empty")
+    wait_for_all(cluster, "live")
+    line = refusal(cluster, "format")
+    assert "held in 2 slots" in line and f"{cluster.home}/set-aside/1" in line
+    cluster.run("format", "--yes")
+    cluster.run("format")
+
+
+def test_an_unreadable_state_counts_as_having_files_and_an_empty_one_does_not(make_cluster):
+    cluster = make_cluster()
+    cluster.run("--listen=127.0.0.1:0")
+    assert not archive.may_have_files(str(cluster.metadata))
+    (cluster.metadata / "cluster.json").write_text("rot")
+    assert archive.may_have_files(str(cluster.metadata))
+
+
+def test_links_among_the_tables_do_not_spoil_a_backup(cluster):
+    data = store(cluster, "/f", 1)
+    cluster.fs.fsck()
+    (cluster.metadata / "archivos/0/.#f").symlink_to("f")
+    (cluster.metadata / "bitmaps/A.dat").hardlink_to(cluster.metadata / "bitmaps/Nodo1.dat")
+    cluster.run("backup", "saved")
+    cluster.stop("daemon")
+    cluster.start_daemon("--restore=saved")
+    wait_for_all(cluster, "live")
+    assert read_all(cluster) == {"/f": data}

@@ -1,8 +1,14 @@
 """Nodes join, grow, and leave, and the files never notice."""
 
+import json
 import os
 
+import pytest
+
+import yamafs
+from protocol import keypairs
 from protocol.limits import BLOCK_BYTES
+from protocol.messages.access import Join
 from tests.support.cluster import wait_until
 from tests.support.healing import (
     fsck,
@@ -164,3 +170,31 @@ def test_a_node_whose_data_file_grew_gains_the_slots(make_cluster):
     wait_until_whole(cluster)
     assert read_all(cluster) == contents
     assert fsck(cluster, "--deep")["ok"]
+
+
+def test_setrep_does_not_count_on_a_node_that_never_connected(common):
+    common.fs.write_bytes("/f", b"x")
+    common.fs.add_node("Typo")
+    assert "the system has 3" in refusal(common, "setrep", "4", "/f")
+
+
+def test_removing_a_non_member_cancels_its_invitation_and_revokes_its_credential(make_cluster):
+    cluster = make_cluster().boot(nodes=0, format=False)
+    unused, used = (cluster.fs.invite_node(name).token for name in ("Unused", "Joined"))
+    credential = cluster.transport(used).call(Join(keypairs.signing_request(keypairs.new_key()))).token
+    for name, token, why in (("Unused", unused, "invitation"), ("Joined", credential, "revoked")):
+        cluster.run("node", "remove", name)
+        with pytest.raises(yamafs.Denied, match=why):
+            cluster.transport(token).take()
+    with pytest.raises(yamafs.NotFound):
+        cluster.fs.remove_node("Unknown")
+
+
+def test_a_node_that_registers_is_in_the_audit_log(common):
+    def registered():
+        entries = map(json.loads, (common.home / "logs/audit.log").read_text().split("\n")[:-1])
+        return {
+            entry["name"] for entry in entries if (entry["action"], entry["result"]) == ("Register", "ok")
+        }
+
+    wait_until(lambda: registered() == {"Nodo1", "Nodo2", "Nodo3"}, "the audit log")

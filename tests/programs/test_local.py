@@ -1,6 +1,7 @@
 """`yamafs --local N`, and the launchers of a checkout."""
 
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -61,6 +62,21 @@ def test_an_unattended_clean_local_start_formats_and_says_so(make_cluster):
     cleaned = cluster.run("--clean", *LOCAL, input=b"status --json\n")
     assert json.loads(cleaned.stdout).items() >= {"state": "stable", "files": 0}.items()
     assert cleaned.stderr.endswith(b"the earlier state is now deleted\n")
+
+
+def test_a_plain_local_start_keeps_a_state_that_was_set_aside(make_cluster):
+    cluster = make_cluster()
+    cluster.run(*LOCAL, input=b"cpfrom - /f\nprecious\n")
+    cluster.run("--clean", LOCAL[1])
+    shutil.rmtree(cluster.home / "nodes")
+    assert f"set aside in {cluster.home}/set-aside/1" in cluster.run(*LOCAL).stderr.decode()
+    assert (cluster.home / "set-aside/1/archivos/0/f").exists()
+
+
+def test_admitting_a_removed_node_again_is_announced(make_cluster):
+    cluster = make_cluster()
+    cluster.run(*LOCAL, input=b"node remove Nodo3\n")
+    assert b"Nodo3 was not a member" in cluster.run(*LOCAL).stderr
 
 
 def test_a_local_node_that_cannot_start_is_named(make_cluster):

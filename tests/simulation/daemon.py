@@ -49,6 +49,7 @@ class Lane(Executor):
 class Chores:
     def __init__(self, daemon):
         self._daemon = daemon
+        self.precious_states = []
 
     def inspect_tables(self):
         return self._daemon.persistence.between_checkpoints(lambda: inspect_tables(self._daemon.disk, FOLDER))

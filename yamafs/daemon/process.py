@@ -4,6 +4,7 @@ import gc
 import logging
 import os
 import random
+import socket
 import sys
 import tempfile
 import threading
@@ -54,6 +55,7 @@ class HomeChores:
         self._home = home
         self._lane = lane
         self._wake = wake
+        self.precious_states = list(filter(archive.may_have_files, archive.set_aside_states(home)))
 
     def inspect_tables(self) -> Future[list[str]]:
         return self.persistence.between_checkpoints(lambda: inspect_tables(Disk(), self._home.metadata))
@@ -81,12 +83,16 @@ class HomeChores:
         def work() -> None:
             for folder in archive.set_aside_states(self._home):
                 archive.discard(folder)
+            self.precious_states = []
 
         return self.persistence.between_checkpoints(work)
 
 
 class Daemon:
-    """Serves from entering its `with` block until leaving it. `notify` gets what the admin should know."""
+    """Serves from entering its `with` block until leaving it. `notify` gets what the admin should know.
+
+    After an internal error it serves no more, and calls `on_crash` from another thread.
+    """
 
     def __init__(
         self,
@@ -94,6 +100,7 @@ class Daemon:
         start_up: StartUp,
         make_relay: Callable[[Address], Relay],
         notify: Callable[[str], None],
+        on_crash: Callable[[], None],
     ) -> None:
         self._settings = settings
         self._start_up = start_up
@@ -101,7 +108,7 @@ class Daemon:
         self._notify = notify
         self._exits = ExitStack()
         self.ended = threading.Event()
-        self._crashed = False
+        self._on_crash = on_crash
 
     def __enter__(self) -> Self:
         try:
@@ -114,8 +121,6 @@ class Daemon:
 
     def __exit__(self, *_: object) -> None:
         self._exits.close()
-        if self._crashed:
-            raise Error(f"the daemon stopped on an internal error; see {self._settings.home.log('yamafs')}")
 
     def _start(self, exits: ExitStack) -> None:
         settings, home, disk = self._settings, self._settings.home, Disk()
@@ -162,7 +167,7 @@ class Daemon:
         disk.replace(home.address, f"{self.address}\n".encode())
         exits.callback(self._forget_address)
         sys.setswitchinterval(0.001)  # The loop must not wait long for a lane that is computing.
-        thread = threading.Thread(target=self._run, args=(loop,), name="loop", daemon=True)
+        thread = threading.Thread(target=self._run, args=(loop, listener), name="loop", daemon=True)
         thread.start()
         exits.callback(thread.join)
         exits.callback(loop.stop)
@@ -192,14 +197,20 @@ class Daemon:
                 f"the earlier state is set aside; until a `format`, `--restore {previous}` brings it back"
             )
 
-    def _run(self, loop: Loop) -> None:
+    def _run(self, loop: Loop, listener: socket.socket) -> None:
         try:
             loop.run()
             log.info("stopped")
         except BaseException:
             # Memory may now disagree with the journal. Only a restart from the disk is safe.
             log.exception("internal error; stopping")
-            self._crashed = True
+            listener.close()  # Or clients would wait for an answer that never comes.
+            try:
+                self._notify(
+                    f"the daemon stopped on an internal error; see {self._settings.home.log('yamafs')}"
+                )
+            finally:
+                self._on_crash()
         finally:
             self.ended.set()
 

@@ -24,6 +24,8 @@ _T = TypeVar("_T")
 class Chores(Protocol):
     """Slow disk work. Each runs beside the loop, once the tables show every change made so far."""
 
+    precious_states: list[str]  # The folders of set-aside states that may have files.
+
     def inspect_tables(self) -> Future[list[str]]: ...
 
     def back_up(self) -> Future[IO[bytes]]: ...

@@ -81,7 +81,8 @@ def set_copies(system: System, session: Session, request: SetCopies) -> Steps[Co
     state, ledger, cluster = system.state, system.ledger, system.cluster
     check_copies(request.copies)
     top = find(state, request.path)
-    if request.copies > (nodes := sum(not member.draining for member in cluster.members.values())):
+    nodes = sum(member.total > 0 and not member.draining for member in cluster.members.values())
+    if request.copies > nodes:  # A node that has never connected has no slots.
         raise NotEnoughNodes(f"{request.copies} copies need as many DataNodes, and the system has {nodes}")
     files = effort = 0
     for item in walk(top):

@@ -2,9 +2,11 @@
 
 import logging
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from metadata.changes import BlockCopies, DropNode, SetBlockCopies
+from metadata.changes import BlockCopies, DropFact, DropNode, SetBlockCopies
+from metadata.facts import Invite, NodeCredential
 from metadata.tree import File
 from protocol import paths
 from protocol.errors import (
@@ -25,6 +27,7 @@ from yamafs.daemon.lookup import path_of
 from yamafs.daemon.members import Member
 from yamafs.daemon.routes.access import revoke_node
 from yamafs.daemon.routes.registry import ALWAYS, WHEN_FORMATTED, Effect, route
+from yamafs.daemon.routes.status import held_slots
 from yamafs.daemon.sessions import Role, Session
 from yamafs.daemon.system import System, outcome
 from yamafs.daemon.tasks import Steps, slices
@@ -34,7 +37,7 @@ log = logging.getLogger(__name__)
 JOIN_WAIT_S = 10.0
 
 
-@route(Register, Role.NODE, Effect.LOOKS, None, ALWAYS, for_all=True)
+@route(Register, Role.NODE, Effect.OPENS, None, ALWAYS, for_all=True)
 def register(system: System, session: Session, request: Register) -> Done:
     """The core has the node considered once this answer is on its way."""
     system.membership.register(session, request)
@@ -56,16 +59,27 @@ def format_system(system: System, session: Session, request: Format) -> Steps[Do
             f"format needs {counted(copies, 'DataNode')}, one for each copy, and the system has "
             f"{len(links)} connected; start more with yamafs-datanode"
         )
-    if not request.force:
-        if files := system.state.root.files + system.state.trash.files:
-            raise NotEmpty(f"format would erase {counted(files, 'file')}")
-        if holders := [
-            name for name, link in links.items() if link.registration and link.registration.holds_data
-        ]:
-            raise NotEmpty(f"format would erase the files of an earlier system on {some(sorted(holders))}")
+    if not request.force and (losses := list(_lost_by_format(system))):
+        raise NotEmpty(f"format would erase {', and '.join(losses)}")
     system.format()
     log.info("formatted on %s", ", ".join(links))
     return _after_format(system)
+
+
+def _lost_by_format(system: System) -> Iterator[str]:
+    state, links = system.state, system.membership.links
+    if files := state.root.files + state.trash.files:
+        yield counted(files, "file")
+    if holders := [
+        name for name, link in links.items() if link.registration and link.registration.holds_data
+    ]:
+        yield f"the files of an earlier system on {some(sorted(holders))}"
+    if held := held_slots(system):
+        yield f"the data that is held in {counted(held, 'slot')}"
+    elif state.in_doubt and not files:  # Slots are held only once their node has reported.
+        yield "any data that the damaged or restored metadata does not explain"
+    if folders := system.chores.precious_states:
+        yield f"the earlier state that is set aside in {some(folders)}"
 
 
 def _after_format(system: System) -> Steps[Done]:
@@ -154,9 +168,12 @@ def drain_node(system: System, session: Session, request: DrainNode) -> Steps[Do
     return Done()
 
 
-@route(RemoveNode, Role.ADMIN, Effect.FREES, None, WHEN_FORMATTED)
+@route(RemoveNode, Role.ADMIN, Effect.FREES, None, ALWAYS)
 def remove_node(system: System, session: Session, request: RemoveNode) -> Steps[Done]:
     cluster = system.cluster
+    if not cluster.find(request.name) and _has_access(system, request.name):
+        _end_access(system, request.name)
+        return Done()
     member = cluster.member(request.name)
     for dropping in (False, True):  # First make sure of every block, so that a refusal changes nothing.
         for piece in slices(member.slots.used.copy().search(1)):
@@ -174,10 +191,23 @@ def remove_node(system: System, session: Session, request: RemoveNode) -> Steps[
     system.ledger.commit(DropNode(member.number))
     del cluster.members[member.number]
     cluster.health.alarms += 1
-    revoke_node(system, member.name)
+    _end_access(system, member.name)
     if link and link.open:
         system.membership.consider(link)
     return Done()
+
+
+def _has_access(system: System, name: str) -> bool:
+    """A credential from before a `--clean` is in no table, and shows only on its node's link."""
+    link = system.membership.links.get(name)
+    listed = name in system.state.facts_of(Invite) or name in system.state.facts_of(NodeCredential)
+    return listed or bool(link and link.user.name)
+
+
+def _end_access(system: System, name: str) -> None:
+    if name in system.state.facts_of(Invite):
+        system.ledger.commit(DropFact(Invite.folder, name))
+    revoke_node(system, name)
 
 
 def _check_removable(system: System, member: Member) -> None:
