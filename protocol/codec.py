@@ -9,13 +9,14 @@ import dataclasses
 import io
 import struct
 import typing
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise, repeat
 from typing import TYPE_CHECKING, Annotated, Any, Self, dataclass_transform
 
 import construct
 from construct import Flag, Int8ul, Int16ul, Int32sl, Int32ul, Int64sl, Int64ul
 
+from protocol import shortcuts
 from protocol.errors import Invalid, ProtocolError
 from protocol.limits import ROWS_MAX
 
@@ -58,13 +59,18 @@ class _Counted(_Construct):
         stream.write(data)
 
 
+def _column(kind: Any) -> shortcuts.Column:
+    if kind in (str, bytes, bool):
+        return shortcuts.Column("?" if kind is bool else "I", kind)
+    return shortcuts.Column(kind.__metadata__[0].fmtstr[1], int)
+
+
 class _Column(_Construct):
     """A 32-bit count, then the numbers; or, for text and bytes, every length and then every value."""
 
     def __init__(self, kind: Any) -> None:
         super().__init__()
-        self._kind = kind
-        self._code = "I" if kind in (str, bytes) else "?" if kind is bool else kind.__metadata__[0].fmtstr[1]
+        self._code, self._kind = _column(kind)
         self._item_bytes = struct.calcsize("<" + self._code)
 
     def _parse(self, stream: Any, context: Any, path: str) -> list[Any]:
@@ -157,6 +163,25 @@ def layout(record: type) -> _Construct:
     return _LAYOUTS.get(record) or _LAYOUTS.setdefault(record, _Fields(record))
 
 
+def _describe(name: str, kind: Any) -> shortcuts.Field:
+    if kind in (str, bytes, bool) or typing.get_origin(kind) is Annotated:
+        return shortcuts.Field(name, [_column(kind)])
+    (item,) = typing.get_args(kind)
+    if not hasattr(item, "_fields"):
+        return shortcuts.Field(name, [_column(item)], is_list=True)
+    return shortcuts.Field(name, [_column(item.__annotations__[one]) for one in item._fields], True, item)
+
+
+class _Shortcuts(dict[type, tuple[Callable[[Any], bytes], Callable[[bytes], Any]]]):
+    def __missing__(self, record: Any) -> Any:
+        fields = [_describe(field.name, field.type) for field in dataclasses.fields(record)]
+        return self.setdefault(record, (shortcuts.packer(fields), shortcuts.unpacker(record, fields)))
+
+
+_SHORTCUTS = _Shortcuts()
+_NO_SHORTCUT = (KeyError, ValueError, struct.error)
+
+
 @dataclass_transform()
 class Record:
     """A dataclass with a binary form.
@@ -171,6 +196,10 @@ class Record:
 
     def pack(self) -> bytes:
         try:
+            return _SHORTCUTS[type(self)][0](self)
+        except _NO_SHORTCUT:
+            pass
+        try:
             return layout(type(self)).build(self)
         except (construct.ConstructError, struct.error, UnicodeError) as error:
             raise Invalid(f"a value does not fit in {type(self).__name__}: {_cause(error)}") from None
@@ -178,7 +207,13 @@ class Record:
     @classmethod
     def unpack(cls, data: bytes) -> Self:
         try:
-            record: Self = layout(cls).parse(data)
+            record: Self = _SHORTCUTS[cls][1](data)
+        except _NO_SHORTCUT:
+            pass
+        else:
+            return record
+        try:
+            record = layout(cls).parse(data)
         except (construct.ConstructError, ValueError, OverflowError) as error:
             raise ProtocolError(f"malformed {cls.__name__}: {_cause(error)}") from None
         return record

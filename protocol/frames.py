@@ -25,7 +25,8 @@ HEADER = Struct(
 # The same layout for `struct`, which is some fifty times faster at a fixed header.
 _HEADER = struct.Struct("<" + "".join(field.fmtstr[1] for field in HEADER.subcons))  # type: ignore[attr-defined]
 HEADER_BYTES = _HEADER.size
-_CHECKED_BYTES = HEADER_BYTES - 4
+_CHECKED = struct.Struct(_HEADER.format[:-1])
+_CHECKED_BYTES = _CHECKED.size
 _MAGIC_NUMBER = int.from_bytes(MAGIC, "little")
 
 Buffer = bytes | bytearray | memoryview
@@ -78,9 +79,8 @@ def encode(message: Message, request_id: int = 0, payload_bytes: int = 0) -> byt
     body = message.pack()
     if len(body) > BODY_BYTES_MAX:
         raise LimitExceeded(f"the message has {len(body)} bytes; the limit is {BODY_BYTES_MAX}")
-    fields = (_MAGIC_NUMBER, VERSION, message.type_code, request_id, len(body), payload_bytes)
-    checksum = zlib.crc32(body, zlib.crc32(_HEADER.pack(*fields, 0)[:_CHECKED_BYTES]))
-    return _HEADER.pack(*fields, checksum) + body
+    head = _CHECKED.pack(_MAGIC_NUMBER, VERSION, message.type_code, request_id, len(body), payload_bytes)
+    return head + zlib.crc32(body, zlib.crc32(head)).to_bytes(4, "little") + body
 
 
 def check_magic(start: Buffer) -> None:
@@ -91,8 +91,9 @@ def check_magic(start: Buffer) -> None:
 def decode_header(
     data: Buffer, body_max: int = BODY_BYTES_MAX, payload_max: int = PAYLOAD_BYTES_MAX
 ) -> Header:
-    check_magic(data)
-    _, version, type_code, request_id, body_bytes, payload_bytes, checksum = _HEADER.unpack_from(data)
+    magic, version, type_code, request_id, body_bytes, payload_bytes, checksum = _HEADER.unpack_from(data)
+    if magic != _MAGIC_NUMBER:
+        check_magic(data)
     if version != VERSION:
         raise BadVersion(f"the peer speaks protocol version {version} and this program {VERSION}; upgrade")
     if body_bytes > body_max:
