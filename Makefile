@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Set-up talks on stderr and leaves stdin alone, so that `make run` can sit in a pipe.
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test lint clean
+.PHONY: run test lint bench clean
 
 run: .venv/.run
 	@$(BIN)/yamafs --local 3 $(ARGS)
@@ -17,6 +17,9 @@ lint: .venv/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
 clean:
 	rm -rf .venv build dist *.egg-info
 
@@ -26,8 +29,9 @@ clean:
 	@echo "Setting up .venv ..." >&2
 	@test -x $(BIN)/pip || $(PYTHON) -m venv .venv </dev/null >&2
 	@$(INSTALL) -e . </dev/null >&2
+	@$(BIN)/python -m compileall -q protocol metadata datanode yamafs </dev/null >&2
 	@touch $@
 
-.venv/.test .venv/.lint: .venv/.%: .venv/.run
+.venv/.test .venv/.lint .venv/.bench: .venv/.%: .venv/.run
 	@$(INSTALL) -e '.[$*]' </dev/null >&2
 	@touch $@

@@ -1,0 +1,1 @@
+"""The daemon with far more files, blocks and nodes than real data would fit here."""
