@@ -1,17 +1,19 @@
 """The `yamafs-datanode` program."""
 
+import argparse
 import dataclasses
 import signal
 import socket
 import sys
 import threading
 from collections.abc import Sequence
+from typing import NoReturn
 
 from datanode.process import DataNode
 from protocol.channel import raise_descriptor_limit
 from protocol.logs import start_logging
 from protocol.paths import check_label
-from protocol.program import DONE, Parser, exit_status, say
+from protocol.program import DONE, UsageError, exit_status, keep_freed_blocks, say
 from protocol.settings import load_settings
 
 PROGRAM = "yamafs-datanode"
@@ -27,6 +29,13 @@ _FLAGS = {
     "fingerprint": ("SHA256", "the fingerprint of the cluster's CA, from `node invite`"),
     "home": ("DIR", "the folder for logs, credentials and the default data file"),
 }
+
+
+class Parser(argparse.ArgumentParser):
+    """Raises `UsageError` in place of printing a usage block and exiting."""
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}; see `{self.prog} --help`")
 
 
 def _parser() -> Parser:
@@ -45,6 +54,7 @@ def _run(argv: Sequence[str] | None) -> int:
     name = settings.name or check_label(socket.gethostname().partition(".")[0], "node name")
     settings = dataclasses.replace(settings, name=name)
     raise_descriptor_limit()
+    keep_freed_blocks()
     start_logging(settings.home.log(f"datanode-{name}"), screen=not arguments.supervised)
     node = DataNode(settings)
     for number in (signal.SIGTERM, signal.SIGINT):

@@ -33,15 +33,14 @@ class File:
     """
 
     __slots__ = (
+        "_origin",
         "copies",
         "lost_blocks",
-        "mtime_ns",
         "name",
         "owner",
         "parent",
         "size",
         "type",
-        "version",
         "width",
         "words",
     )
@@ -62,13 +61,20 @@ class File:
         self.parent: Directory | None = None
         self.type = type
         self.size = size
-        self.mtime_ns = mtime_ns
+        self._origin = mtime_ns << 64 | version  # One number takes half the memory of two.
         self.owner = owner
-        self.version = version
         self.copies = copies
         self.width = width
         self.words = words
         self.lost_blocks = 0
+
+    @property
+    def mtime_ns(self) -> int:
+        return self._origin >> 64
+
+    @property
+    def version(self) -> int:
+        return self._origin & 0xFFFFFFFFFFFFFFFF
 
     def clone(self) -> "File":
         head = (self.name, self.type, self.size, self.mtime_ns, self.owner, self.version)

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Self
+from typing import Self, TypeVar
 
 from protocol import frames
 from protocol.address import Address
@@ -16,11 +16,15 @@ from protocol.frames import Answer, Buffer, Frame, Message, Request
 from protocol.limits import BODY_BYTES_MAX
 from protocol.messages.session import Failure, Hello
 
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
+
 CONNECT_TIMEOUT_S = 3.0
 SILENCE_MAX_S = 120.0
 PROBE_AFTER_S = 1.5
 WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 _TLS_WAITS: dict[type, int] = {ssl.SSLWantReadError: select.POLLIN, ssl.SSLWantWriteError: select.POLLOUT}
+_READ_AHEAD_BYTES = 1 << 14  # So that a small frame takes one call.
 _JOIN_BYTES_MAX = 1 << 16  # Below this, copying a payload is cheaper than a second send.
 
 
@@ -45,6 +49,7 @@ class Connection:
         self.probe: Callable[[], bool] = lambda: True
         self.body_max = BODY_BYTES_MAX
         self.is_broken = False
+        self._ahead = b""  # Received, and not yet taken.
         self._next_id = 0
         self._unanswered = 0
         self._tls_lock = threading.Lock()  # OpenSSL cannot read and write one connection at once.
@@ -128,14 +133,15 @@ class Connection:
 
     def _write(self, parts: list[Buffer]) -> None:
         for part in parts:
-            view = memoryview(part)
-            while view:
-                view = view[self._patiently(self.socket.send, view, select.POLLOUT) :]
+            while (sent := self._patiently(self.socket.send, part, select.POLLOUT)) < len(part):
+                part = memoryview(part)[sent:]
 
     def receive(self) -> Frame:
         try:
-            header = frames.decode_header(self._read(frames.HEADER_BYTES), self.body_max)
-            data = memoryview(self._read(header.body_bytes + header.payload_bytes))
+            while len(self._ahead) < frames.HEADER_BYTES:
+                self._ahead += self._some(self.socket.recv, _READ_AHEAD_BYTES)
+            header = frames.decode_header(self._ahead, self.body_max)
+            data = self._read(header.body_bytes + header.payload_bytes)
             message = frames.decode_body(header, data[: header.body_bytes])
         except Error as error:
             self.is_broken = True
@@ -144,24 +150,31 @@ class Connection:
             raise type(error)(f"{self.peer}: {error}", self.node) from None
         return Frame(header.request_id, message, data[header.body_bytes :])
 
-    def _read(self, size: int) -> bytearray:
-        data = bytearray(size)
-        view = memoryview(data)
-        while view:
-            received = self._patiently(self.socket.recv_into, view, select.POLLIN)
-            if not received:
-                raise Unreachable(f"{self.peer} closed the connection", self.node)
-            view = view[received:]
+    def _read(self, size: int) -> memoryview:
+        """What follows the header that `_ahead` starts with."""
+        end = frames.HEADER_BYTES + size
+        start, self._ahead = memoryview(self._ahead)[frames.HEADER_BYTES : end], self._ahead[end:]
+        if (filled := len(start)) == size:
+            return start
+        data = memoryview(bytearray(size))
+        data[:filled] = start
+        while filled < size:
+            filled += self._some(self.socket.recv_into, data[filled:])
         return data
 
-    def _patiently(self, operation: Callable[[memoryview], int], view: memoryview, event: int) -> int:
+    def _some(self, receive: Callable[[_In], _Out], argument: _In) -> _Out:
+        if received := self._patiently(receive, argument, select.POLLIN):
+            return received
+        raise Unreachable(f"{self.peer} closed the connection", self.node)
+
+    def _patiently(self, operation: Callable[[_In], _Out], argument: _In, event: int) -> _Out:
         deadline = 0.0
         while True:
             try:
                 if type(self.socket) is socket.socket:
-                    return operation(view)
+                    return operation(argument)
                 with self._tls_lock:
-                    return operation(view)
+                    return operation(argument)
             except WOULD_BLOCK as block:
                 awaited = _TLS_WAITS.get(type(block), event)
             except OSError as error:
@@ -181,16 +194,20 @@ class Connection:
         return bool(poller.poll(timeout_s * 1000))
 
     @property
+    def is_settled(self) -> bool:
+        """Whether nothing has failed and nothing is under way."""
+        return not (self.is_broken or self._unanswered or self._ahead)
+
+    @property
     def is_idle(self) -> bool:
-        """Whether it is open with nothing under way, and so fit to be used again."""
-        return not (self.is_broken or self._unanswered or self._poll(select.POLLIN, 0))
+        """Whether it is also still open at the far end, and so fit to be used again."""
+        return self.is_settled and not self._poll(select.POLLIN, 0)
 
     def interrupt(self) -> None:
         """Wake any thread that is waiting on the connection, with an error."""
         with suppress(OSError):
-            socket.socket.shutdown(
-                self.socket, socket.SHUT_RDWR
-            )  # The TLS one would drop back to plain text.
+            # The TLS socket's own method would drop back to plain text.
+            socket.socket.shutdown(self.socket, socket.SHUT_RDWR)
 
     def close(self) -> None:
         self.socket.close()

@@ -6,7 +6,6 @@ import os
 import zlib
 from typing import Any
 
-from protocol.disk import Disk
 from protocol.errors import BadVersion, Corrupt, Denied, from_os
 from protocol.limits import TOKEN_BYTES_MAX
 from protocol.settings import Settings
@@ -48,6 +47,8 @@ def client_token(settings: Settings) -> str:
 
 def save_secrets(path: str, values: dict[str, str]) -> None:
     """Durably, and readable by the owner alone."""
+    from protocol.disk import Disk  # Clients never get here, and start faster without it.
+
     sealed = {"format": SECRETS_VERSION, **values, "seal": _seal(values)}
     try:
         Disk().make_folders(os.path.dirname(path))

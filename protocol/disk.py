@@ -119,11 +119,14 @@ class Disk:
 
     def write(self, path: str, data: bytes) -> None:
         """Create or overwrite a file in place."""
-        fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
+        # Truncating first would free the file's disk blocks only to take new ones, at many times the cost.
+        fd = os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
         try:
             written = 0
             while written < len(data):
                 written += os.write(fd, memoryview(data)[written:])
+            if os.lseek(fd, 0, os.SEEK_END) > len(data):
+                os.ftruncate(fd, len(data))
         finally:
             os.close(fd)
 

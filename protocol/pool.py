@@ -45,7 +45,7 @@ class Pool:
 
     def give_back(self, key: Hashable, connection: Connection) -> None:
         with self._lock:
-            if len(self._idle[key]) < IDLE_PER_PEER_MAX and connection.is_idle:
+            if len(self._idle[key]) < IDLE_PER_PEER_MAX and connection.is_settled:
                 self._idle[key].append((connection, time.monotonic()))
             else:
                 connection.close()
@@ -80,9 +80,12 @@ class NodePool:
         # Work that queued up behind a hung node must not wait for it all over again.
         if time.monotonic() - self._hung_at.get(address, -FAIL_FAST_S) < FAIL_FAST_S:
             raise Unreachable(f"{node.name} at {address} does not answer", node.name)
-        with self._pool.borrow((node.name, address), lambda: self._connect(node)) as connection:
-            connection.probe = lambda: self._answers(node)
+        connection = self._pool.take((node.name, address), lambda: self._connect(node))
+        connection.probe = lambda: self._answers(node)
+        try:
             yield connection
+        finally:
+            self._pool.give_back((node.name, address), connection)
 
     def address(self, node: NodeContact) -> Address:
         return Address(node.host or self._dialer.daemon_host, node.port)

@@ -1,26 +1,28 @@
 """How both programs meet the shell: one-line errors and exit statuses."""
 
-import argparse
 import os
 import sys
 from collections.abc import Callable
-from typing import NoReturn
 
 from protocol.errors import Error, reason
+from protocol.limits import MIB
 from protocol.text import printable
 
 DONE, FAILED, WRONG_USAGE, INTERRUPTED = 0, 1, 2, 130
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
 
 class UsageError(Exception):
     """The command line itself is wrong."""
 
 
-class Parser(argparse.ArgumentParser):
-    """Raises `UsageError` in place of printing a usage block and exiting."""
+def keep_freed_blocks() -> None:
+    """Have glibc reuse the memory of 1 MiB buffers. Left alone, it maps and faults in each one anew."""
+    import ctypes
 
-    def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message}; see `{self.prog} --help`")
+    if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
+        set_option(_MMAP_THRESHOLD, 4 * MIB)
+        set_option(_TRIM_THRESHOLD, 32 * MIB)
 
 
 def say(text: str) -> None:

@@ -8,7 +8,7 @@ import signal
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pytest
 
@@ -203,7 +203,8 @@ def test_a_replaced_file_is_never_missing_or_mixed(common):
     with ThreadPoolExecutor(1) as pool:
         writing = pool.submit(lambda: [common.fs.write_bytes("/f", new, overwrite=True) for new in versions])
         while not writing.done():
-            assert same(common.fs.read_bytes("/f") in versions, True)
+            with suppress(yamafs.Stale):  # The one error allowed: its version was freed in mid-read.
+                assert same(common.fs.read_bytes("/f") in versions, True)
         writing.result()
     assert same(common.fs.read_bytes("/f"), versions[-1])
 

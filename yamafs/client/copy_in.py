@@ -4,8 +4,9 @@ import io
 import logging
 import os
 import stat
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Container, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import IO, NamedTuple
 
@@ -73,35 +74,61 @@ def put_paths(transport: Transport, pairs: Sequence[tuple[str, str]], options: P
     """Copy each local path to its remote path. Small files travel, and are published, in batches."""
     size, present = _survey(transport, pairs, options)
     meter = Meter(options.progress, size)
-    directories: list[str] = []
-    batch: list[_Item] = []
-    batch_bytes = name_bytes = 0
+    _put_batches(transport, _batches(pairs, present, options, meter), options, meter)
+    return meter.done
+
+
+class _Batch(NamedTuple):
+    directories: list[str]
+    files: list[_Item]
+    is_last: bool = False
+
+
+def _batches(
+    pairs: Sequence[tuple[str, str]], present: Container[str], options: PutOptions, meter: Meter
+) -> Iterator[_Batch]:
+    batch, batch_bytes, name_bytes = _Batch([], []), 0, 0
     for local, path in pairs:
         for item in _items(local, path, options, lambda _text: None):
             if item.size is None:
                 meter.done.directories += 1
                 if item.path not in present:
-                    directories.append(item.path)
+                    batch.directories.append(item.path)
                 continue
-            batch.append(item)
+            if len(batch.files) == PAGE_ROWS or batch_bytes >= BATCH_BYTES or name_bytes >= PAGE_BYTES:
+                yield batch
+                batch, batch_bytes, name_bytes = _Batch([], []), 0, 0
+            batch.files.append(item)
             batch_bytes, name_bytes = batch_bytes + item.size, name_bytes + 4 * len(item.path)
-            if len(batch) == PAGE_ROWS or batch_bytes >= BATCH_BYTES or name_bytes >= PAGE_BYTES:
-                _put_batch(transport, directories, batch, options, meter)
-                directories, batch, batch_bytes, name_bytes = [], [], 0, 0
-    _put_batch(transport, directories, batch, options, meter)
-    return meter.done
+    yield batch._replace(is_last=True)
 
 
-def _put_batch(
-    transport: Transport, directories: list[str], files: list[_Item], options: PutOptions, meter: Meter
-) -> None:
-    made: list[str] = []
+def _put_batches(transport: Transport, batches: Iterator[_Batch], options: PutOptions, meter: Meter) -> None:
+    """While one batch is synced and published, the next is read and sent."""
+    made: list[str] = []  # The directories of the batches that are not published yet.
+    publishing: Future[None] | None = None
+
+    def publish(upload: Upload, directories: int) -> None:
+        with upload:
+            upload.commit()
+        meter.done.files += len(upload.files)
+        del made[:directories]
+
     try:
-        for page in path_pages(directories):
-            transport.call(MakeDirectories(page, exist_ok=True))
-            made += page
-        if files:
-            _put_files(transport, files, options, meter)
+        with ThreadPoolExecutor(1, "yamafs-publish") as publisher:
+            for batch in batches:
+                for page in path_pages(batch.directories):
+                    transport.call(MakeDirectories(page, exist_ok=True))
+                    made += page
+                with ExitStack() as undo:
+                    upload = _send_files(transport, batch.files, options, meter, undo)
+                    if publishing:
+                        publishing.result()
+                    if upload and batch.is_last:
+                        publish(upload, len(made))
+                    elif upload:
+                        publishing = publisher.submit(publish, upload, len(made))
+                        undo.pop_all()
     except Error:
         with suppress(Error):  # The first failure is the one to report.
             for path in reversed(made):
@@ -110,22 +137,25 @@ def _put_batch(
         raise
 
 
-def _put_files(transport: Transport, files: list[_Item], options: PutOptions, meter: Meter) -> None:
+def _send_files(
+    transport: Transport, files: list[_Item], options: PutOptions, meter: Meter, undo: ExitStack
+) -> Upload | None:
+    if not files:
+        return None
     names, blocks = [item.path for item in files], sum(blocks_for(item.size or 0) for item in files)
-    with Upload(
-        transport, names, overwrite=options.overwrite, copies=options.copies, blocks=blocks
-    ) as upload:
-        for item in files:
-            sink = FileSink(upload, item.path, options.type, item.local, options.notify)
-            try:
-                source = open(item.local, "rb", buffering=0)  # noqa: SIM115 - only this error is the file's
-            except OSError as error:
-                raise from_os(error, f"cannot read {item.local}") from None
-            with source:
-                sink.read_from(source, meter.advance)
-            sink.finish()
-        upload.commit()
-    meter.done.files += len(files)
+    upload = undo.enter_context(
+        Upload(transport, names, overwrite=options.overwrite, copies=options.copies, blocks=blocks)
+    )
+    for item in files:
+        sink = FileSink(upload, item.path, options.type, item.local, options.notify)
+        try:
+            source = open(item.local, "rb", buffering=0)  # noqa: SIM115 - only this error is the file's
+        except OSError as error:
+            raise from_os(error, f"cannot read {item.local}") from None
+        with source:
+            sink.read_from(source, meter.advance)
+        sink.finish()
+    return upload
 
 
 def _survey(

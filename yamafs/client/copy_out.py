@@ -34,7 +34,7 @@ class LocalFile:
                 return
             if existing:
                 self._path, mode = os.path.realpath(path), mode & existing.st_mode
-            self._draft = os.path.join(os.path.dirname(self._path), f".yamafs-{os.urandom(6).hex()}.part")
+            self._draft = f"{self._path[: self._path.rfind('/') + 1]}.yamafs-{os.urandom(6).hex()}.part"
             self._fd = os.open(self._draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
         except OSError as error:
             raise from_os(error, f"cannot write {path}") from None
@@ -43,8 +43,9 @@ class LocalFile:
         return self
 
     def __exit__(self, *_: object) -> None:
-        with suppress(OSError):
-            self._close()
+        if self._fd >= 0:
+            with suppress(OSError):
+                self._close()
         if self._draft:
             with suppress(OSError):
                 os.unlink(self._draft)

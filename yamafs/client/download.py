@@ -69,9 +69,9 @@ def wanted_blocks(transport: Transport, page: BlockMap) -> list[Wanted]:
     names = [node.name for node in page.nodes]
     for size, checksum, count in page.blocks:
         copies = [copy for copy in islice(slots, count) if copy.grant]
-        copies.sort(key=lambda copy: (copy.state != GOOD, asked[names[copy.node]], random.random()))
+        copies.sort(key=lambda copy: (copy.state != GOOD, asked.get(names[copy.node], 0), random.random()))
         if copies:
-            asked[names[copies[0].node]] += size
+            asked[names[copies[0].node]] = asked.get(names[copies[0].node], 0) + size
         wanted.append(Wanted(size, checksum, [Location(page.nodes[c.node], c.slot, c.grant) for c in copies]))
     transport.bytes_asked = asked
     return wanted
@@ -164,26 +164,24 @@ class Download:
             time.sleep(pause_s)
             file, offset, self._page = piece.file, piece.offset, []
 
+    def _fetch_batch(self, batch: list[Piece]) -> list[tuple[Piece, Buffer | Error]]:
+        contents = iter(read_blocks(self._transport.nodes, [piece.block for piece in batch if piece.block]))
+        return [(piece, next(contents) if piece.block else b"") for piece in batch]
+
     def _fetch(
         self, pieces: Iterator[Piece], eager: bool
     ) -> Generator[tuple[Piece, Buffer | Error], None, None]:
-        def fetch(batch: list[Piece]) -> list[tuple[Piece, Buffer | Error]]:
-            contents = iter(
-                read_blocks(self._transport.nodes, [piece.block for piece in batch if piece.block])
-            )
-            return [(piece, next(contents) if piece.block else b"") for piece in batch]
-
         upcoming = batches(pieces, lambda piece: piece.size)
         # Small files and single reads are over before a thread would have started.
         for batch in islice(upcoming, 1 if eager else 2):
-            yield from fetch(batch)
-        window, flying = WINDOW_BATCHES if eager else 2, deque[Future[list[tuple[Piece, Buffer | Error]]]]()
-        readers = None
+            yield from self._fetch_batch(batch)
+        window, readers = WINDOW_BATCHES if eager else 2, None
+        flying: deque[Future[list[tuple[Piece, Buffer | Error]]]] = deque()
         try:
             while True:
                 for batch in islice(upcoming, window - len(flying)):
                     readers = readers or ThreadPoolExecutor(READERS, "yamafs-read")
-                    flying.append(readers.submit(fetch, batch))
+                    flying.append(readers.submit(self._fetch_batch, batch))
                 if not flying:
                     return
                 yield from flying.popleft().result()

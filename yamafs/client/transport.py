@@ -1,7 +1,6 @@
 """A client's connections: to the daemon, and to the DataNodes that it names."""
 
 import time
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 
@@ -43,7 +42,7 @@ class Transport:
         self.settings = settings
         self._dialer = Dialer(settings, lambda: client_token(settings))
         self.nodes = NodePool(self._dialer)
-        self.bytes_asked: Counter[str] = Counter()  # By node, so that reads can be shared evenly.
+        self.bytes_asked: dict[str, int] = {}  # By node, so that reads can be shared evenly.
         self._pool = Pool()
 
     def _connect(self) -> Connection:
@@ -72,8 +71,11 @@ class Transport:
         return self._pool.borrow(None, self._connect)
 
     def call(self, request: Request[Answer]) -> Answer:
-        with self.daemon() as connection:
+        connection = self.take()
+        try:
             return call(connection, request)
+        finally:
+            self.give_back(connection)
 
     def close(self) -> None:
         self._pool.close()

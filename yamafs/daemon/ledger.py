@@ -12,7 +12,7 @@ from protocol.frames import Answer, Message, Request
 from yamafs.daemon.sessions import Delivery, Order, Outbox, Session
 
 ORDER_TIMEOUT_S = 600.0
-UNWRITTEN_TABLES_MAX = 50_000
+UNWRITTEN_TABLES_MAX = 20_000  # A checkpoint copies them all in one turn of the loop.
 
 
 class Time(NamedTuple):

@@ -7,7 +7,7 @@ import sys
 from protocol import paths
 from protocol.errors import Invalid, NotFound
 from protocol.messages.names import BINARY, TEXT
-from protocol.program import UsageError, say
+from protocol.program import UsageError, keep_freed_blocks, say
 from protocol.text import counted, printable, show_size
 from yamafs.client.transfers import Transferred
 from yamafs.console.context import Console
@@ -55,6 +55,7 @@ def copy_from(
     if into and sources == ["-"]:
         raise Invalid(f"standard input has no name; give one, as in `cpfrom - {paths.join(target, 'NAME')}`")
     locals_ = [console.local(source) for source in sources]
+    keep_freed_blocks()
     with ProgressBar() as progress:
 
         def notify(notice: str) -> None:
@@ -84,6 +85,7 @@ def copy_to(console: Console, *operands: str, recursive: bool = False, force: bo
     into = os.path.isdir(target)
     if not into and (len(sources) > 1 or target.endswith("/")):
         raise NotFound(f"{target}: no such local directory")
+    keep_freed_blocks()
     with ProgressBar() as progress:
         chosen = sources if into else sources[0]
         done = console.fs.get(chosen, target, overwrite=force, recursive=recursive, progress=progress)
@@ -102,6 +104,7 @@ def show_contents(console: Console, *files: str) -> None:
 
     On a terminal, control characters are shown escaped.
     """
+    keep_freed_blocks()
     for file in files:
         blocks = console.fs.stream(console.remote(file))
         if sys.stdout.isatty():
@@ -114,6 +117,7 @@ def show_contents(console: Console, *files: str) -> None:
 @command("md5", "FILE...", group=GROUP)
 def show_md5(console: Console, *files: str) -> None:
     """Read files and print their MD5, as md5sum does."""
+    keep_freed_blocks()
     for file in files:
         path, digest, done = console.remote(file), hashlib.md5(usedforsecurity=False), 0
         size = console.fs.stat(path).size
