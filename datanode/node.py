@@ -100,6 +100,10 @@ class Node:
         for block, slot, piece in zip(request.blocks, request.slots, pieces, strict=False):
             self._unconfirmed[slot] = self._clock()
             self.store.write(slot, block.stamp, block.checksum, piece)
+        if request.confirm:
+            self.store.confirm(
+                [(slot, block.stamp) for block, slot in zip(request.blocks, request.slots, strict=False)]
+            )
 
     def confirm(self, request: ConfirmSlots) -> None:
         if len(request.slots) != len(request.stamps):

@@ -140,7 +140,11 @@ class BlockService:
             return
         count = len(request.blocks)
         onward = WriteSlots(
-            request.blocks, request.slots[count:], request.grants[count:], request.forward[1:]
+            request.blocks,
+            request.slots[count:],
+            request.grants[count:],
+            request.forward[1:],
+            request.confirm,
         )
         # The connection is this thread's alone, so chains that cross cannot block each other.
         with self._peers.borrow(request.forward[0]) as connection:

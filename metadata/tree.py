@@ -87,6 +87,8 @@ class File:
     @property
     def slot_count(self) -> int:
         stride = _COPIES + 2 * self.width
+        if len(self.words) == stride:
+            return self.width - self.words[_COPIES::2].count(0)
         unused = 0
         for column in range(_COPIES, stride, 2):
             unused += self.words[column::stride].count(0)
@@ -103,6 +105,8 @@ class File:
     def copies_of(self, block: int) -> list[Copy]:
         words, stride = self.words, _COPIES + 2 * self.width
         end = (block + 1) * stride
+        if self.width == 2 and words[end - 2]:  # Nearly every block, and this is the daemon's busiest line.
+            return [(words[end - 4], words[end - 3]), (words[end - 2], words[end - 1])]
         return [(words[at], words[at + 1]) for at in range(end - stride + _COPIES, end, 2) if words[at]]
 
     def pinned(self, block: int) -> int:

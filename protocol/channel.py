@@ -18,7 +18,7 @@ from protocol.messages.session import Failure
 STRANGERS_MAX = 2048
 TLS_STRANGERS_MAX = 128  # OpenSSL holds tens of KiB for each.
 _ACCEPTS_PER_TURN = 64
-_RECEIVE_BYTES = 1 << 18
+_RECEIVE_BYTES = 1 << 16  # Each call allocates this much, and glibc would map anything larger afresh.
 _TLS_HANDSHAKE = 0x16
 _TLS_HEADER_BYTES = 5
 

@@ -17,6 +17,7 @@ from protocol.frames import Buffer
 _LIBC = ctypes.CDLL(None, use_errno=True)
 _PUNCH_HOLE = 0x01 | 0x02  # FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE
 _NOT_OURS_TO_SYNC = (errno.EACCES, errno.EPERM, errno.EROFS, errno.EINVAL)
+_SMALL_FILE_BYTES = 4096  # Within one page, a short read of a file means its end.
 _LOCK_WAIT_S = 1.0  # An owner that was just killed needs a moment to let go.
 
 
@@ -110,9 +111,11 @@ class Disk:
     def read(self, path: str) -> bytes:
         fd = os.open(path, os.O_RDONLY)
         try:
-            parts = [os.read(fd, 1 << 14)]
+            parts = [os.read(fd, _SMALL_FILE_BYTES)]
+            if len(parts[0]) < _SMALL_FILE_BYTES:
+                return parts[0]
             while parts[-1]:
-                parts.append(os.read(fd, 1 << 14 if len(parts) == 1 else 1 << 20))
+                parts.append(os.read(fd, 1 << 20))
             return b"".join(parts)
         finally:
             os.close(fd)

@@ -15,7 +15,7 @@ from protocol.text import printable
 FILE_BYTES_MAX = 32 * MIB
 FILES_KEPT = 9
 QUEUED_BYTES_MAX = 16 * MIB
-_GATHER_S = 0.005
+_GATHER_S = 0.02
 
 
 class LogFile:

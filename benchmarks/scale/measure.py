@@ -47,8 +47,7 @@ def plain_loop(metadata: Path) -> None:
     for folder in os.scandir(metadata / "archivos"):
         for table in os.scandir(folder):
             with open(table) as file:
-                for line in file:
-                    line.rstrip("\n").split("=", 1)
+                [line.split("=", 1) for line in file.read().splitlines()]
 
 
 def resident_bytes(cluster: Cluster) -> int:

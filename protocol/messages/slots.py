@@ -10,8 +10,9 @@ from protocol.messages.transfer import NodeContact, StoredBlock
 
 
 class WriteSlots(Request[Done], code=0x30):
-    """Write the payload's blocks here and pass them along `forward`. Nothing is durable yet.
+    """Write the payload's blocks here and pass them along `forward`.
 
+    Nothing is durable yet, unless `confirm` has every node of the chain go on as for `ConfirmSlots`.
     `slots` and `grants` have one item a block for this node, then the same for each further node.
     """
 
@@ -19,6 +20,7 @@ class WriteSlots(Request[Done], code=0x30):
     slots: Sequence[U32]
     grants: Sequence[bytes]
     forward: Sequence[NodeContact] = ()
+    confirm: bool = False
 
 
 class ConfirmSlots(Request[Done], code=0x31):

@@ -177,7 +177,11 @@ def test_the_audit_log_has_each_change_open_and_refusal(cluster, tmp_path):
     cluster.stop("daemon")
 
     lines = (cluster.home / "logs/audit.log").read_text().split("\n")[:-1]
-    entries = [entry for entry in map(json.loads, lines) if entry["user"] != "admin"]
+    entries = [
+        entry
+        for entry in map(json.loads, lines)
+        if entry["user"] != "admin" and entry["action"] != "Register"
+    ]
     assert [(entry["user"], entry["action"], entry.get("path"), entry["result"]) for entry in entries] == [
         ("scribe", "Commit", "/a", "ok"),
         ("scribe", "Commit", "/b", "ok"),

@@ -43,11 +43,13 @@ class _Errand(NamedTuple):
 
 def send_wave(nodes: NodePool, blocks: list[OutgoingBlock], cancelled: Callable[[], bool]) -> None:
     """Afterwards each block either has all its copies on disk, or has a `failure`."""
-    _run(nodes, _writes(blocks), cancelled)
-    _run(nodes, _confirmations([block for block in blocks if not block.failure]), cancelled)
+    alone = len(blocks) == 1  # With no others to share a sync, a second round would only add its delay.
+    _run(nodes, _writes(blocks, confirm=alone), cancelled)
+    if not alone:
+        _run(nodes, _confirmations([block for block in blocks if not block.failure]), cancelled)
 
 
-def _writes(blocks: list[OutgoingBlock]) -> list[_Errand]:
+def _writes(blocks: list[OutgoingBlock], *, confirm: bool) -> list[_Errand]:
     by_chain: dict[tuple[NodeContact, ...], list[OutgoingBlock]] = defaultdict(list)
     for block in blocks:
         by_chain[block.placement.chain].append(block)
@@ -56,7 +58,7 @@ def _writes(blocks: list[OutgoingBlock]) -> list[_Errand]:
         for batch in batches(chained, lambda block: len(block.data)):
             copies = [block.placement.slots[hop] for hop in range(len(chain)) for block in batch]
             slots, grants = [copy.slot for copy in copies], [copy.grant for copy in copies]
-            request = WriteSlots([block.stored for block in batch], slots, grants, chain[1:])
+            request = WriteSlots([block.stored for block in batch], slots, grants, chain[1:], confirm)
             errands.append(_Errand(chain[0], request, [block.data for block in batch], batch))
     # In the order of placement, the nodes take turns and all are kept busy.
     return sorted(errands, key=lambda errand: errand.blocks[0].placement.stamp)

@@ -6,7 +6,6 @@ then journals `ledger.unjournaled` and delivers `ledger.outbox`.
 
 import logging
 import random
-from collections.abc import Generator
 
 from metadata.state import State
 from protocol import tls
@@ -41,10 +40,12 @@ class Core:
         self.gate = Gate(self.ledger, settings, keys)
         self.system = System(self.ledger, settings, chores, self.gate)
         self.activity = Activity()
+        self._unrecorded: list[tuple[Session, Route | None, Message, Message]] = []
         self._sessions: dict[Session, None] = {}
         self._swept_s = time.now_s
 
     def set_time(self, time: Time) -> None:
+        self.record_activity()
         self.ledger.now_s, self.ledger.wall_ns = time
 
     def open(self, peer: Address) -> Session:
@@ -91,6 +92,12 @@ class Core:
             ledger.outbox.give_up_answers(type(ledger.stuck)(text))
         return more
 
+    def record_activity(self) -> None:
+        """Call once the turn's answers are sent, so that no client waits for its line in the log."""
+        for served in self._unrecorded:
+            self.activity.record(self.ledger.wall_ns, *served)
+        self._unrecorded.clear()
+
     def _greet(self, session: Session, request_id: int, message: Message) -> None:
         """A stranger gets one answer: the CA's certificate, a welcome, or a refusal."""
         answer: Message = Done()
@@ -133,11 +140,11 @@ class Core:
             result = route.handler(self.system, session, request)
         except Error as error:
             result = Failure.of(error)
-        if isinstance(result, Generator):
+        if isinstance(result, Message):
+            self._answer(session, request_id, route, request, result)
+        else:
             session.busy = True
             self.system.cluster.tasks.start(self._finish(session, request_id, route, request, result))
-        else:
-            self._answer(session, request_id, route, request, result)
 
     def _finish(
         self, session: Session, request_id: int, route: Route | None, request: Message, steps: Steps[Message]
@@ -154,7 +161,7 @@ class Core:
     def _answer(
         self, session: Session, request_id: int, route: Route | None, request: Message, answer: Message
     ) -> None:
-        self.activity.record(self.ledger.wall_ns, session, route, request, answer)
+        self._unrecorded.append((session, route, request, answer))
         failed = isinstance(answer, Failure)
         changes = not failed and route is not None and route.effect not in (Effect.LOOKS, Effect.OPENS)
         self.ledger.outbox.hold(

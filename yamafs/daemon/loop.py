@@ -117,6 +117,7 @@ class Loop:
         while self._returned:
             self._take_back(*self._returned.popleft())
         self._read_in_turn()
+        self._deliver()  # What waits for nothing goes out before the bookkeeping.
         while session := self._backlog.overdue(self._core.ledger.now_s):
             self._drop(
                 self._peers[session], LimitExceeded(f"a frame took over {FRAME_TIMEOUT_S:g} s to arrive")
@@ -125,6 +126,7 @@ class Loop:
         more = self._core.step()
         self._persistence.dispatch()
         self._deliver()
+        self._core.record_activity()
         return more or any(self._is_listened_to(peer) for peer in self._unread)
 
     def _wind_down(self) -> None:
@@ -137,7 +139,6 @@ class Loop:
             self._core.set_time(now())
             self._persistence.collect()
             self._persistence.dispatch(hurry=True)
-        ledger.outbox.release(ledger.durable)
         self._deliver()
 
     # Coming and going
@@ -250,6 +251,7 @@ class Loop:
 
     def _deliver(self) -> None:
         outbox = self._core.ledger.outbox
+        outbox.release(self._core.ledger.durable)
         for delivery in outbox.take():
             if peer := self._peers.get(delivery.session):
                 if isinstance(delivery.message, RELAYED):

@@ -88,6 +88,15 @@ class HomeChores:
         return self.persistence.between_checkpoints(work)
 
 
+def _freeze_survivors(phase: str, info: dict[str, int]) -> None:
+    """A full collection stops the loop while it visits every file, so each is visited only once.
+
+    The price is that a tree which `format` drops keeps its memory until the next start.
+    """
+    if phase == "stop" and info["generation"] == 2:
+        gc.freeze()
+
+
 class Daemon:
     """Serves from entering its `with` block until leaving it. `notify` gets what the admin should know.
 
@@ -153,6 +162,7 @@ class Daemon:
             core = Core(state, settings, chores, now(), random.Random(), keys)
             core.activity, core.gate.public_address = activity, str(self._public_address())
             gc.freeze()
+            gc.callbacks.append(_freeze_survivors)
         finally:
             gc.enable()
         log.info(
