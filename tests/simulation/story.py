@@ -48,6 +48,7 @@ def _storm(world):
     world.network.slowness = rng.choice((0, 0.01, 0.05))
     world.network.echoes = rng.choice((0, 0.1, 0.4))
     writers = [Writer(world, f"w{number}") for number in range(rng.randint(2, 3))]
+    clock.run_until(lambda: world.counts["Commit"], "a first file, so that there is something to lose")
     actors = [*writers, Admin(world, writers, daring=rng.random() < 0.3)]
     faults, pause_s = rng.sample(FAULTS, rng.randint(1, len(FAULTS))), rng.choice((0.5, 1.0, 2.0))
     end_s = clock.now_s + STORM_S

@@ -64,7 +64,8 @@ def test_a_free_before_its_commit_is_caught(monkeypatch):
     send = Ledger.send
 
     def send_frees_early(ledger, session, message, request_id=0):
-        if isinstance(message, FreeSlots):
+        # Overtaking the answer to Register would be another bug, and would be caught first.
+        if isinstance(message, FreeSlots) and not session.unanswered:
             ledger.send_now(session, message)
         else:
             send(ledger, session, message, request_id)
