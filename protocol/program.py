@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 
 from protocol.errors import Error, reason
+from protocol.extras import MissingExtra
 from protocol.limits import MIB
 from protocol.text import printable
 
@@ -44,6 +45,9 @@ def exit_status(name: str, action: Callable[[], int]) -> int:
     except UsageError as error:
         say(f"{name}: {error}")
         return WRONG_USAGE
+    except MissingExtra as error:
+        say(f"{name}: {error}")
+        return FAILED
     except OSError as error:
         try:
             sys.stdout.flush()  # What was printed comes before the error.
