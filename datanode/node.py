@@ -30,6 +30,7 @@ from protocol.messages.link import (
 )
 from protocol.messages.slots import ConfirmSlots, DoubtSlots, Outcomes, ReadSlots, SlotRead, WriteSlots
 from protocol.reading import Location, Wanted, batches
+from protocol.tallies import NODE_OPERATIONS, Meter
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +47,8 @@ class Node:
         self.store = store
         self.name = store.name
         self.process_id = secrets.token_hex(8)
+        self.meters = {operation: Meter() for operation in NODE_OPERATIONS}
+        self._damaged_on_the_way = 0
         self._clock = clock
         self._clock_offset_ms = 0.0
         self._key = b""
@@ -93,6 +96,7 @@ class Node:
                 raise Denied("the grant is for another stamp", self.name)
             pieces.append(payload[ends[position] : ends[position + 1]])
             if checksum_of(pieces[-1]) != block.checksum:
+                self._damaged_on_the_way += 1
                 raise Corrupt(f"a block was damaged on its way to {self.name}", self.name)
         return pieces
 
@@ -177,7 +181,9 @@ class Node:
         scrub = (progress.scrubbing, percent, progress.scrubbed_at_s)
         changes = store.take_changes(REPORT_PAGE_SLOTS)
         changes += self._take_strays(REPORT_PAGE_SLOTS - len(changes))
-        return Heartbeat(store.label.total_slots, store.disk_free_bytes(), changes, *scrub)
+        counts = (store.read_bytes, store.written_bytes, store.found_corrupt + self._damaged_on_the_way)
+        tallies = [meter.tally(operation) for operation, meter in self.meters.items()]
+        return Heartbeat(store.label.total_slots, store.disk_free_bytes(), changes, *scrub, *counts, tallies)
 
     def _take_strays(self, limit: int) -> list[SlotState]:
         """Writes that nobody confirms. One that came after its upload ended is news to the daemon."""

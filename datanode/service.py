@@ -16,8 +16,9 @@ from protocol.errors import Denied, Error, ProtocolError, Unreachable
 from protocol.frames import Buffer, Frame, Message
 from protocol.limits import NODE_BODY_BYTES_MAX
 from protocol.messages.session import Done, Failure, Hello, Ping
-from protocol.messages.slots import ConfirmSlots, DoubtSlots, ReadSlots, WriteSlots
+from protocol.messages.slots import ConfirmSlots, DoubtSlots, Outcomes, ReadSlots, WriteSlots
 from protocol.pool import NodePool
+from protocol.tallies import error_code
 from protocol.text import counted
 
 log = logging.getLogger(__name__)
@@ -87,7 +88,7 @@ class BlockService:
             connection.send(Done(), hello_id)
             while True:
                 frame = connection.receive()
-                seat.working = True
+                seat.working, began_s = True, time.monotonic()
                 try:
                     answer, payload = self._handle(seat, frame)
                 except Error as error:
@@ -95,6 +96,11 @@ class BlockService:
                     answer, payload = Failure.of(error), ()
                 seat.working, seat.used_s = False, time.monotonic()
                 connection.send(answer, frame.request_id, payload)
+                if meter := self._node.meters.get(type(frame.message).__name__):
+                    code = (
+                        max(answer.codes, default=0) if isinstance(answer, Outcomes) else error_code(answer)
+                    )
+                    meter.count(seat.used_s - began_s, code)
         except Unreachable:
             pass
         except Error as error:

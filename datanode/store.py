@@ -38,6 +38,7 @@ class SlotStore:
         self.path = path
         self.name = name
         self.closed = False
+        self.read_bytes = self.written_bytes = self.found_corrupt = 0
         self._lock = threading.Lock()
         self._sync_lock = threading.Lock()
         self._index_lock = threading.Lock()
@@ -160,6 +161,7 @@ class SlotStore:
                     self._data.punch(slot * BLOCK_BYTES, BLOCK_BYTES)
                 self._data.write(slot * BLOCK_BYTES, data)
                 written = new
+                self.written_bytes += new.size
             except OSError as error:
                 raise from_os(error, f"{self.name} cannot write to {self.path}", self.name) from None
             finally:
@@ -254,6 +256,7 @@ class SlotStore:
             entry = self._entry(slot)
             if (entry.size, entry.checksum) != (size, checksum) or not size or entry.stamp > newest_stamp:
                 raise Stale(f"slot {slot} no longer holds that block", self.name)
+            self.read_bytes += size
             try:
                 return self._data.read(slot * BLOCK_BYTES, size)
             except OSError as error:
@@ -285,6 +288,7 @@ class SlotStore:
             if entry.corrupt != corrupt and slot not in self._pending and not self.closed:
                 if not quietly:
                     log.warning("slot %d is %s", slot, "corrupt or unreadable" if corrupt else "good again")
+                self.found_corrupt += corrupt
                 self._note_changes([slot])
                 self._index.mark(slot, corrupt=corrupt)
 

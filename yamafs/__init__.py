@@ -28,12 +28,14 @@ from protocol.errors import (
 from protocol.limits import BLOCK_BYTES
 from protocol.messages.access import Invitation
 from protocol.messages.admin import NodeStatus, Problem, Status
+from protocol.messages.metrics import SlotMap
 from protocol.messages.names import Entry, TrashEntry, Usage
 from yamafs.client.access import Token
 from yamafs.client.admin import CheckReport
 from yamafs.client.api import Client, connect
 from yamafs.client.download import Block, BlockCopy
 from yamafs.client.files import FileReader, FileWriter
+from yamafs.client.metrics import Metrics, NodeMetrics, Requests
 from yamafs.client.transfers import Transferred
 
 __version__ = "0.1.0"
@@ -58,7 +60,9 @@ __all__ = [
     "Invitation",
     "IsADirectory",
     "LimitExceeded",
+    "Metrics",
     "NoSpace",
+    "NodeMetrics",
     "NodeStatus",
     "NotADirectory",
     "NotEmpty",
@@ -67,6 +71,8 @@ __all__ = [
     "NotReady",
     "Problem",
     "ProtocolError",
+    "Requests",
+    "SlotMap",
     "Stale",
     "Status",
     "Token",

@@ -97,3 +97,7 @@ class Certify(Request[Certificate], code=0x7B):
 
     name: str
     signing_request: str
+
+
+class WhoAmI(Request[TokenPage], code=0x8C):
+    """Describe this connection's own token, in a page of one row."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from protocol.codec import U8, U16, U32, U64
 from protocol.frames import Message, Request
+from protocol.messages.metrics import Tally
 from protocol.messages.session import Done
 from protocol.messages.slots import Outcomes, SlotRead
 from protocol.messages.transfer import NodeContact
@@ -71,7 +72,7 @@ class SlotState(NamedTuple):
 
 
 class Heartbeat(Message, code=0x44):
-    """The node's heartbeat, with one page of the slots that changed since the last."""
+    """The node's heartbeat, with one page of the slots that changed since the last, and its counters."""
 
     total_slots: U32
     disk_free_bytes: U64
@@ -79,6 +80,10 @@ class Heartbeat(Message, code=0x44):
     scrubbing: bool = False
     scrub_percent: U8 = 0
     scrubbed_at_s: U64 = 0
+    read_bytes: U64 = 0
+    written_bytes: U64 = 0
+    checksum_failures: U64 = 0
+    tallies: Sequence[Tally] = ()
 
 
 class SlotReport(Message, code=0x45):

@@ -13,7 +13,7 @@ from protocol.address import Address
 from protocol.connection import Connection
 from protocol.credentials import read_claims
 from protocol.frames import MESSAGE_TYPES, Message
-from protocol.messages import access, admin, link, names, session, slots, transfer
+from protocol.messages import access, admin, link, metrics, names, session, slots, transfer
 from tests.support.cluster import Cluster, wait_until
 from yamafs.daemon.routes import ROUTES
 
@@ -35,6 +35,9 @@ class Rule(NamedTuple):
 RULES = [
     Rule(session.Ping(), USERS, True),
     Rule(admin.GetStatus(), USERS, True),
+    Rule(access.WhoAmI(), USERS, True),
+    Rule(metrics.GetCounters(), USERS),
+    Rule(metrics.MapSlots("Nodo1", 16), USERS),
     Rule(names.Stat(OUTSIDE), USERS),
     Rule(names.ListDirectory("/theirs"), USERS),
     Rule(names.MeasureUsage("/"), USERS),
@@ -112,6 +115,8 @@ NEVER = [
     admin.Status("", 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, False, [], [], []),
     admin.CheckPage([], 0, 0, False),
     admin.BackupPart(0, b""),
+    metrics.CountersPage([], [], [], False),
+    metrics.SlotMap(0, 0, 1, [], []),
     access.Authority("", False),
     access.Secret(""),
     access.TokenPage([], False),

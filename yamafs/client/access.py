@@ -25,6 +25,11 @@ class Token(NamedTuple):
     expires_s: int | None
 
 
+def _token(row: access.TokenRow) -> Token:
+    trees = tuple(row.paths.split("\0")) if row.paths else ()
+    return Token(row.name, row.role, trees, row.created_s, row.expires_s or None)
+
+
 def _whole_seconds(lifetime_s: float) -> int:
     if not 0 < lifetime_s < 2**63:
         raise Invalid("a credential must last for more than 0 seconds")
@@ -46,12 +51,14 @@ class AccessCalls:
         request, more = access.ListTokens(), True
         while more:
             page = self._transport.call(request)
-            for name, role, trees, created_s, expires_s in page.tokens:
-                yield Token(
-                    name, role, tuple(trees.split("\0")) if trees else (), created_s, expires_s or None
-                )
-                request.after = name
+            for row in page.tokens:
+                yield _token(row)
+                request.after = row.name
             more = page.more
+
+    def whoami(self) -> Token:
+        """Whom this client's token stands for."""
+        return _token(self._transport.call(access.WhoAmI()).tokens[0])
 
     def revoke_token(self, name: str) -> str:
         """End a user's token at once, on open connections and open files too, and return the user's name.

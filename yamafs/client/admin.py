@@ -10,6 +10,7 @@ from protocol.messages import admin
 from protocol.messages.admin import Problem, Status
 from yamafs.client.access import AccessCalls
 from yamafs.client.copy_out import LocalFile
+from yamafs.client.metrics import MetricsCalls
 from yamafs.client.transfers import LocalPath
 from yamafs.client.transport import call
 
@@ -35,7 +36,7 @@ def _position(number: int, what: str) -> int:
     return number
 
 
-class AdminCalls(AccessCalls):
+class AdminCalls(AccessCalls, MetricsCalls):
     def status(self) -> Status:
         return self._transport.call(admin.GetStatus())
 

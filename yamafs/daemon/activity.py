@@ -8,8 +8,9 @@ from functools import lru_cache
 
 from protocol.errors import Denied, Error, LimitExceeded
 from protocol.frames import Message
-from protocol.messages.access import CreateToken
+from protocol.messages.access import CreateToken, WhoAmI
 from protocol.messages.admin import Backup, GetStatus
+from protocol.messages.metrics import GetCounters, MapSlots
 from protocol.messages.names import Move, RestoreTrash
 from protocol.messages.session import Failure, Hello, Ping
 from protocol.messages.transfer import BlockMap
@@ -31,7 +32,7 @@ _DETAILS = (
     *("name", "role", "node", "new_path", "block", "copy", "copies", "lifetime_s"),
     *("overwrite", "recursive", "purge", "force"),
 )
-_CHATTER = (Hello, Ping, GetStatus)
+_CHATTER = (Hello, Ping, GetStatus, GetCounters, MapSlots, WhoAmI)
 _encode = json.JSONEncoder().encode
 
 

@@ -68,6 +68,7 @@ class Core:
             self._hear_node(session, request_id, message)
             return
         session.unanswered += 1
+        session.asked_s = session.heard_s
         if session.user is NOBODY:
             self._greet(session, request_id, message)
         else:
@@ -164,8 +165,10 @@ class Core:
         self._unrecorded.append((session, route, request, answer))
         failed = isinstance(answer, Failure)
         changes = not failed and route is not None and route.effect not in (Effect.LOOKS, Effect.OPENS)
+        meter = self.system.meters[type(request)]
         self.ledger.outbox.hold(
-            self.ledger.state.sequence, Delivery(session, request_id, answer, True, changes)
+            self.ledger.state.sequence,
+            Delivery(session, request_id, answer, True, changes, meter, session.asked_s),
         )
         if isinstance(answer, RELAYED):
             session.busy = True  # Until the driver gets the connection back.

@@ -16,6 +16,7 @@ from protocol.errors import Busy, Error, LimitExceeded, Unreachable
 from protocol.frames import Frame
 from protocol.limits import MIB
 from protocol.messages.session import Failure
+from protocol.tallies import error_code
 from yamafs.daemon.backlog import FRAME_TIMEOUT_S, Backlog
 from yamafs.daemon.core import RELAYED, Core
 from yamafs.daemon.ledger import Time
@@ -258,6 +259,8 @@ class Loop:
                     self._relay_queue.append((peer, Frame(delivery.request_id, delivery.message)))
                 else:
                     self._send(peer, delivery)
+            if delivery.meter:
+                delivery.meter.count(time.monotonic() - delivery.asked_s, error_code(delivery.message))
         while outbox.closing:
             session, error = outbox.closing.pop()
             if peer := self._peers.get(session):

@@ -96,6 +96,13 @@ class Member:
         for slot in range(0, max(len(self.taken), 1), REPORT_PAGE_SLOTS):
             self.ask_about(slot)
 
+    def count_bad(self, start: int = 0, stop: int | None = None) -> int:
+        """Corrupt and missing copies. They are rare, and finding none is far quicker than counting."""
+        marks = self.condition
+        return sum(
+            marks.count(bad, start, stop) for bad in (CORRUPT, MISSING) if marks.find(bad, start, stop) >= 0
+        )
+
     def is_responsive(self, now_s: float) -> bool:
         return self.link is not None and now_s - self.link.heard_s < QUIET_S
 

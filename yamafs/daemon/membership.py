@@ -12,6 +12,7 @@ from protocol.errors import Busy, InUse, Invalid, LimitExceeded, NotReady, Unrea
 from protocol.limits import CLUSTER_SLOTS_MAX, HEARTBEAT_S, NODES_MAX, SLOTS_MAX
 from protocol.messages.admin import STABLE, UNFORMATTED, UNSTABLE
 from protocol.messages.link import Admit, Heartbeat, Mark, Pulse, Register, Wait
+from protocol.tallies import are_a_nodes
 from protocol.text import counted, some
 from yamafs.daemon.cluster import Cluster
 from yamafs.daemon.health import LOST
@@ -197,7 +198,8 @@ class Membership:
                 session.registration, total_slots=heartbeat.total_slots
             )
         if member := self._admitted.get(session):
-            member.heartbeat = dataclasses.replace(heartbeat, changes=())
+            tallies = heartbeat.tallies if are_a_nodes(heartbeat.tallies) else ()
+            member.heartbeat = dataclasses.replace(heartbeat, changes=(), tallies=tallies)
             offered = heartbeat.total_slots
             if offered > member.total and (slots := self._usable_slots(member, offered)) > member.total:
                 log.info("%s grew to %s", member.name, counted(slots, "slot"))

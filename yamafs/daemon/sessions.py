@@ -12,6 +12,7 @@ from protocol.errors import Error
 from protocol.frames import Message
 from protocol.messages.link import Register
 from protocol.messages.session import Failure
+from protocol.tallies import Meter
 
 UNANSWERED_MAX = 16
 
@@ -64,7 +65,7 @@ class Session:
         self.open = True
         self.busy = False  # A request is taking several turns; those behind it wait.
         self.unanswered = 0
-        self.heard_s = now_s
+        self.heard_s = self.asked_s = now_s
         self.cursor: object = None  # Where a paged `Check` or `Backup` has come to.
 
         self.registration: Register | None = None
@@ -83,6 +84,8 @@ class Delivery(NamedTuple):
     message: Message
     is_answer: bool = False
     reports_change: bool = False
+    meter: Meter | None = None  # Where to count the request that this answers, once it is sent.
+    asked_s: float = 0.0
 
 
 class Outbox:

@@ -1,11 +1,14 @@
 """The daemon's parts, as request handlers see them."""
 
+from collections import defaultdict
 from concurrent.futures import Future
 from typing import IO, Protocol, TypeVar
 
 from metadata.changes import NewCluster
 from protocol.errors import from_os
+from protocol.frames import Message
 from protocol.settings import Settings
+from protocol.tallies import Meter
 from yamafs.daemon.cluster import Cluster
 from yamafs.daemon.copier import Copier
 from yamafs.daemon.gate import Gate
@@ -51,6 +54,7 @@ class System:
         self.state = ledger.state
         self.settings = settings
         self.chores = chores
+        self.meters: defaultdict[type[Message], Meter] = defaultdict(Meter)  # Fed by the driver's clock.
         self._build({})
 
     def _build(self, links: dict[str, Session]) -> None:

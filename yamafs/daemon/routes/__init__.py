@@ -1,6 +1,6 @@
 """One handler for each request that the daemon takes. Importing this package registers them all."""
 
-from yamafs.daemon.routes import access, check, copies, names, nodes, reads, removal, status, writes
+from yamafs.daemon.routes import access, check, copies, metrics, names, nodes, reads, removal, status, writes
 from yamafs.daemon.routes.registry import ROUTES, Effect, Route
 
 __all__ = [
@@ -10,6 +10,7 @@ __all__ = [
     "access",
     "check",
     "copies",
+    "metrics",
     "names",
     "nodes",
     "reads",

@@ -19,12 +19,13 @@ from protocol.messages.access import (
     Secret,
     TokenPage,
     TokenRow,
+    WhoAmI,
 )
 from protocol.messages.admin import UNFORMATTED
 from protocol.messages.session import Done
 from yamafs.daemon.authority import RENEW_AFTER, key_of_request
 from yamafs.daemon.keys import LOCAL_ADMIN
-from yamafs.daemon.routes.registry import ALWAYS, Effect, check_page, route
+from yamafs.daemon.routes.registry import ALWAYS, Effect, check_page, no_path, route
 from yamafs.daemon.sessions import Role, Session
 from yamafs.daemon.system import System
 
@@ -71,6 +72,16 @@ def list_tokens(system: System, session: Session, request: ListTokens) -> TokenP
         TokenRow(t.key, t.role, "\0".join(t.paths), t.created_s, t.expires_s) for t in later[:TOKENS_PER_PAGE]
     ]
     return TokenPage(rows, len(later) > TOKENS_PER_PAGE)
+
+
+@route(WhoAmI, Role.READER, Effect.LOOKS, no_path, ALWAYS, for_all=True)
+def who_am_i(system: System, session: Session, request: WhoAmI) -> TokenPage:
+    user = session.user
+    token = system.state.facts_of(UserToken).get(user.name)  # The home folder's own is not listed.
+    created_s = token.created_s if token else 0
+    return TokenPage(
+        [TokenRow(user.name, user.role, "\0".join(user.trees), created_s, user.expires_s)], False
+    )
 
 
 @route(RevokeToken, Role.ADMIN, Effect.FREES, None, ALWAYS)

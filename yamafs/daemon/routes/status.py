@@ -8,7 +8,7 @@ from protocol.messages import admin
 from protocol.messages.admin import GetStatus, NodeStatus, Status
 from protocol.text import counted
 from yamafs.daemon.health import LOST
-from yamafs.daemon.members import CORRUPT, DISK_RESERVE_BYTES, MISSING, Member
+from yamafs.daemon.members import DISK_RESERVE_BYTES, Member
 from yamafs.daemon.routes.registry import ALWAYS, Effect, no_path, route
 from yamafs.daemon.sessions import Role, Session
 from yamafs.daemon.system import System, natural_order
@@ -84,7 +84,7 @@ def _member_status(system: System, member: Member) -> NodeStatus:
         elif beat.disk_free_bytes < DISK_RESERVE_BYTES:
             note = "its disk is nearly full"
     address = str(Address(member.host or "0.0.0.0", member.port)) if member.port else ""
-    bad = member.condition.count(CORRUPT) + member.condition.count(MISSING)
+    bad = member.count_bad()
     where = (address, member.rack, member.worker_port)
     scrub = (beat.scrubbing and member.live, beat.scrub_percent, beat.scrubbed_at_s)
     return NodeStatus(
