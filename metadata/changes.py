@@ -140,15 +140,16 @@ class FileRow(NamedTuple):
     version: U64
     copies: U8
     words: bytes
+    csv: str = ""
 
 
 class AddFiles(Change, code=7):
     files: Sequence[FileRow]
 
     def apply(self, state: State) -> None:
-        for directory, name, kind, size, mtime_ns, owner, version, copies, words in self.files:
+        for directory, name, kind, size, mtime_ns, owner, version, copies, words, csv in self.files:
             kind, owner = sys.intern(kind), sys.intern(owner)
-            file = File(name, kind, size, mtime_ns, owner, version, copies, copies, unpack_words(words))
+            file = File(name, kind, size, mtime_ns, owner, version, copies, copies, unpack_words(words), csv)
             state.attach(directory, file)
             state.claim_blocks(file)
 
@@ -274,3 +275,20 @@ class EndDoubt(Change, code=15):
 
     def apply(self, state: State) -> None:
         state.damage, state.restored = [], False
+
+
+class SetItemTime(Change, code=32):
+    """An empty `name` stands for the directory itself."""
+
+    directory: I32
+    name: str
+    mtime_ns: I64
+
+    def apply(self, state: State) -> None:
+        if self.name:
+            file = state.file(self.directory, self.name)
+            file.revise(self.mtime_ns, file.csv)
+            state.touch(file)
+        else:
+            state.directories[self.directory].mtime_ns = self.mtime_ns
+            state.dirty.directories.add(self.directory)

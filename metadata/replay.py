@@ -14,7 +14,7 @@ from metadata.tables import is_name
 from metadata.tree import ROOT_INDEX, Copy, DamagedFile, Directory, File, Item, lineage, row_words
 from protocol.codec import Record
 from protocol.errors import ProtocolError
-from protocol.messages.names import BINARY, TEXT
+from protocol.messages.names import BINARY, CSV_CUTS, TEXT
 
 LEFT_OUT = "some changes in the journal do not fit the damaged tables, and were left out"
 
@@ -51,7 +51,7 @@ def _fits(state: State, part: Change, slots: int) -> bool:
     match part:
         case changes.AddFiles([row]):
             stride = row_words(row.copies)
-            if row.type not in (TEXT, BINARY) or len(row.words) % (4 * stride):
+            if row.type not in (TEXT, BINARY) or row.csv not in CSV_CUTS or len(row.words) % (4 * stride):
                 return False
             words = unpack_words(row.words)
             copies = (
@@ -62,7 +62,13 @@ def _fits(state: State, part: Change, slots: int) -> bool:
             return _is_vacant(state, row.directory, row.name) and _are_free(state, copies, slots)
         case changes.DropFiles(directory, [name]):
             return isinstance(_item(state, directory, name), File)
-        case changes.CutFile(directory, name) | changes.SetFileCopies(directory, name):
+        case changes.SetItemTime(directory, ""):
+            return directory >= ROOT_INDEX and directory in state.directories
+        case (
+            changes.CutFile(directory, name)
+            | changes.SetFileCopies(directory, name)
+            | changes.SetItemTime(directory, name)
+        ):
             return _sound_file(state, directory, name) is not None
         case changes.SetBlockCopies([place]):
             file = _sound_file(state, place.directory, place.name)

@@ -94,9 +94,10 @@ def render_file(file: File, node_names: Mapping[int, str]) -> bytes:
         lines.append(f"BLOQUE{block}BYTES={size}\nCHECKSUM{block}={checksum:016x}\n")
         if pinned := file.pinned(block):
             lines.append(f"PINNED{block}={pinned}\n")
+    csv = file.csv and f"CSV={file.csv}\n"
     lines.append(
         f"REPLICAS={file.copies}\nMTIME_NS={file.mtime_ns}\nOWNER={file.owner}\n"
-        f"VERSION={file.version}\nFORMAT={FORMAT_VERSION}\n"
+        f"VERSION={file.version}\n{csv}FORMAT={FORMAT_VERSION}\n"
     )
     body = "".join(lines).encode()
     return body + b"SEAL=%016x\n" % xxh3_64_intdigest(body)
@@ -108,7 +109,8 @@ _BLOCK = re.compile(
 )
 _COPY = re.compile(r"=\[([^,\n]{1,255}), (\d{1,10})\]\n")
 _TAIL = re.compile(
-    r"REPLICAS=(\d\d?)\nMTIME_NS=(-?\d{1,19})\nOWNER=(.*)\nVERSION=(\d{1,20})\nFORMAT=(\d{1,9})\n"
+    r"REPLICAS=(\d\d?)\nMTIME_NS=(-?\d{1,19})\nOWNER=(.*)\nVERSION=(\d{1,20})\n"
+    r"(?:CSV=(records|lines)\n)?FORMAT=(\d{1,9})\n"
 )
 _ANY_VERSION = re.compile(rb"^FORMAT=(\d{1,9})$", re.MULTILINE)
 
@@ -135,7 +137,7 @@ def parse_file(name: str, data: bytes, node_numbers: Mapping[str, int]) -> File:
         total += size
         width = max(width, len(copies))
     tail = _TAIL.fullmatch(text, position)
-    if not head or not tail or int(tail[5]) != FORMAT_VERSION:
+    if not head or not tail or int(tail[6]) != FORMAT_VERSION:
         for version in _ANY_VERSION.findall(body):
             _check_version(int(version))
         raise Corrupt("its keys are not the expected ones")
@@ -149,9 +151,8 @@ def parse_file(name: str, data: bytes, node_numbers: Mapping[str, int]) -> File:
     except OverflowError:
         raise Corrupt(f"it names a slot above {SLOTS_MAX}") from None
     # The slice drops the spare room that growing left, which would add up over a million files.
-    return File(
-        name, _TYPES[head[2]], total, mtime_ns, sys.intern(tail[3]), version, replicas, width, words[:]
-    )
+    words, owner = words[:], sys.intern(tail[3])
+    return File(name, _TYPES[head[2]], total, mtime_ns, owner, version, replicas, width, words, tail[5] or "")
 
 
 def render_nodes(nodes: Sequence[tuple[str, int, int]]) -> bytes:

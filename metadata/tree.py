@@ -4,7 +4,7 @@ from array import array
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterator, Sequence
 
-from protocol.messages.names import BINARY
+from protocol.messages.names import BINARY, CSV_CUTS
 
 ROOT_INDEX = 0
 TRASH_INDEX = -2
@@ -56,12 +56,14 @@ class File:
         copies: int,
         width: int,
         words: "array[int]",
+        csv: str = "",
     ) -> None:
         self.name = name
         self.parent: Directory | None = None
         self.type = type
         self.size = size
-        self._origin = mtime_ns << 64 | version  # One number takes half the memory of two.
+        # One number takes a third of the memory of three.
+        self._origin = mtime_ns << 66 | CSV_CUTS.index(csv) << 64 | version
         self.owner = owner
         self.copies = copies
         self.width = width
@@ -70,15 +72,22 @@ class File:
 
     @property
     def mtime_ns(self) -> int:
-        return self._origin >> 64
+        return self._origin >> 66
+
+    @property
+    def csv(self) -> str:
+        return CSV_CUTS[self._origin >> 64 & 3]
 
     @property
     def version(self) -> int:
         return self._origin & 0xFFFFFFFFFFFFFFFF
 
+    def revise(self, mtime_ns: int, csv: str) -> None:
+        self._origin = mtime_ns << 66 | CSV_CUTS.index(csv) << 64 | self.version
+
     def clone(self) -> "File":
         head = (self.name, self.type, self.size, self.mtime_ns, self.owner, self.version)
-        return File(*head, self.copies, self.width, self.words[:])
+        return File(*head, self.copies, self.width, self.words[:], self.csv)
 
     @property
     def block_count(self) -> int:

@@ -34,9 +34,10 @@ from yamafs.client.access import Token
 from yamafs.client.admin import CheckReport
 from yamafs.client.api import Client, connect
 from yamafs.client.download import Block, BlockCopy
-from yamafs.client.files import FileReader, FileWriter
+from yamafs.client.files import FileReader
 from yamafs.client.metrics import Metrics, NodeMetrics, Requests
 from yamafs.client.transfers import Transferred
+from yamafs.client.writer import FileWriter
 
 __version__ = "0.1.0"
 

@@ -8,10 +8,16 @@ from protocol.frames import Message, Request
 from protocol.messages.session import Done
 
 DIRECTORY, TEXT, BINARY = "directory", "text", "binary"
+RECORDS, LINES = "records", "lines"
+CSV_CUTS = ("", RECORDS, LINES)
 
 
 class Entry(NamedTuple):
-    """A file or directory. `version` differs for every file ever stored."""
+    """A file or directory. `version` differs for every file ever stored; an append keeps it.
+
+    `csv` tells where the blocks of a CSV file with quotes end: at "records", or at "lines" if records
+    could not be told apart. For any other file it is empty.
+    """
 
     name: str
     type: str
@@ -22,6 +28,7 @@ class Entry(NamedTuple):
     available: bool
     version: U64
     owner: str
+    csv: str = ""
 
     @property
     def is_directory(self) -> bool:
@@ -134,3 +141,10 @@ class Count(Message, code=0x1C):
 
 class EmptyTrash(Request[Count], code=0x1D):
     """Free everything in the trash."""
+
+
+class SetMtime(Request[Done], code=0x80):
+    """Set the modification time of a file or directory."""
+
+    path: str
+    mtime_ns: I64

@@ -80,12 +80,14 @@ class Stage(Request[Done], code=0x23):
 
 
 class NewFile(NamedTuple):
-    """A file made of the next `blocks` staged blocks. An `mtime_ns` of 0 means now."""
+    """A file made of the next `blocks` staged blocks. An `mtime_ns` of 0 means now, unless `has_mtime`."""
 
     path: str
     type: str
     blocks: U32
     mtime_ns: I64 = 0
+    has_mtime: bool = False
+    csv: str = ""
 
 
 class Commit(Request[Entries], code=0x24):

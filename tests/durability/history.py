@@ -9,7 +9,7 @@ from metadata.checkpoint import take_snapshot
 from metadata.facts import NodeRecord, Trashed
 from metadata.store import LocalStore
 from metadata.tree import TRASH_INDEX, Directory, File, block_row, lineage, totals, walk
-from protocol.messages.names import BINARY, TEXT
+from protocol.messages.names import BINARY, CSV_CUTS, TEXT
 from tests.support.fake_disk import FakeDisk
 
 FOLDER = "/srv/home/metadata"
@@ -29,7 +29,7 @@ def describe(item):
     if isinstance(item, Directory):
         return item.index, item.mtime_ns, totals(item)
     blocks = [(item.content(n), item.copies_of(n), item.pinned(n)) for n in range(item.block_count)]
-    return item.type, item.size, item.mtime_ns, item.owner, item.version, item.copies, blocks
+    return item.type, item.size, item.mtime_ns, item.owner, item.version, item.copies, item.csv, blocks
 
 
 def picture(state):
@@ -53,6 +53,7 @@ class Author:
         actions = [self.add_files] * 3 + [self.add_directories, self.move] * 2
         actions += [self.drop_files, self.drop_directory, self.cut, self.recopy, self.set_copies]
         actions += [self.throw_away, self.bring_back, self.change_nodes, self.start_epoch, self.end_doubt]
+        actions += [self.set_time]
         self.rng.choice(actions)() if self.state.nodes else self.format()
 
     def _name(self):
@@ -104,7 +105,8 @@ class Author:
                 copies = [(node, next(free[node])) for node in rng.sample((1, 2, 3), 2)]
                 words.extend(block_row(size, rng.getrandbits(64), copies, 2))
             head = (self._directory().index, self._name(), rng.choice((TEXT, BINARY)), sum(sizes))
-            rows.append(FileRow(*head, rng.getrandbits(60), "ana", rng.getrandbits(64), 2, pack_words(words)))
+            origin = (rng.getrandbits(60), "ana", rng.getrandbits(64))
+            rows.append(FileRow(*head, *origin, 2, pack_words(words), rng.choice(CSV_CUTS)))
         self.commit(changes.AddFiles(rows))
 
     def drop_files(self, directory=None):
@@ -131,6 +133,11 @@ class Author:
     def set_copies(self):
         for file in self._pick(File):
             self.commit(changes.SetFileCopies(file.parent.index, file.name, self.rng.randint(1, 3)))
+
+    def set_time(self):
+        for item in self._pick(object) or [self.state.root]:
+            place = (item.index, "") if isinstance(item, Directory) else (item.parent.index, item.name)
+            self.commit(changes.SetItemTime(*place, self.rng.randrange(-(2**63), 2**63)))
 
     def throw_away(self):
         for item in self._pick(object):

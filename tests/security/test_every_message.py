@@ -48,6 +48,7 @@ RULES = [
     Rule(names.Move("/mine/notes", OUTSIDE), WRITERS),
     Rule(names.Remove("/theirs", directory=True), WRITERS),
     Rule(names.RestoreTrash("/theirs/never", "/mine/taken"), WRITERS),
+    Rule(names.SetMtime(OUTSIDE, 1), WRITERS),
     Rule(names.EmptyTrash(), WRITERS, True),
     Rule(transfer.BeginUpload([OUTSIDE]), WRITERS),
     Rule(transfer.Allocate(1), WRITERS, True),

@@ -18,10 +18,11 @@ from yamafs.client.admin import AdminCalls, check_copies
 from yamafs.client.copy_in import PutOptions, put_paths, put_stream
 from yamafs.client.copy_out import get_paths
 from yamafs.client.download import Block, Download, list_blocks
-from yamafs.client.files import FileReader, FileWriter, TextWriter
+from yamafs.client.files import FileReader
 from yamafs.client.transfers import LocalPath, Progress, Transferred
 from yamafs.client.transport import Transport, path_pages
-from yamafs.client.upload import FileSink, Notify, Upload
+from yamafs.client.upload import FileSink, Notify, Upload, check_mtime
+from yamafs.client.writer import FileWriter, TextWriter
 
 
 def connect(
@@ -90,6 +91,10 @@ class Client(AdminCalls):
     def rename(self, path: str, new_path: str, *, overwrite: bool = False) -> None:
         """Give a file or a directory a new path, atomically."""
         self._transport.call(names.Move(paths.normalize(path), paths.normalize(new_path), overwrite))
+
+    def set_mtime(self, path: str, mtime_ns: int) -> None:
+        """Set the modification time of a file or a directory, in nanoseconds since 1970."""
+        self._transport.call(names.SetMtime(paths.normalize(path), check_mtime(mtime_ns)))
 
     def remove(self, path: str, *, recursive: bool = False, purge: bool = False) -> int:
         """Remove a file, or with `recursive` a tree. Returns the seconds that the trash keeps it, or 0."""

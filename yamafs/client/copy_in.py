@@ -28,7 +28,7 @@ from protocol.messages.transfer import BeginUpload
 from yamafs.client import listing
 from yamafs.client.transfers import Meter, Progress, Transferred
 from yamafs.client.transport import Transport, path_pages
-from yamafs.client.upload import FileSink, Notify, Upload, blocks_for
+from yamafs.client.upload import FileSink, Notify, Upload, blocks_for, check_mtime
 
 log = logging.getLogger("yamafs")
 
@@ -43,6 +43,7 @@ class PutOptions:
     copies: int | None = None
     progress: Progress | None = None
     notify: Notify | None = None
+    keep_mtime: bool = False  # Of local files.
 
 
 class _Item(NamedTuple):
@@ -153,8 +154,10 @@ def _send_files(
         except OSError as error:
             raise from_os(error, f"cannot read {item.local}") from None
         with source:
+            # Taken first, so that a file which changes while it is read will look newer than its copy.
+            mtime_ns = check_mtime(os.fstat(source.fileno()).st_mtime_ns) if options.keep_mtime else None
             sink.read_from(source, meter.advance)
-        sink.finish()
+        sink.finish(mtime_ns)
     return upload
 
 

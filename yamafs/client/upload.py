@@ -6,6 +6,7 @@ memory.
 """
 
 import logging
+import operator
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +15,7 @@ from typing import IO, Self
 
 from xxhash import xxh3_64_intdigest as checksum_of
 
-from protocol.errors import Error, Unreachable, from_os
+from protocol.errors import Error, Invalid, Unreachable, from_os
 from protocol.frames import Buffer
 from protocol.limits import BLOCK_BYTES, MIB, PAGE_ROWS
 from protocol.messages.names import BINARY, Entry
@@ -39,6 +40,14 @@ Notify = Callable[[str], None]
 def blocks_for(size: int) -> int:
     """The fewest blocks that hold this many bytes."""
     return -(-size // BLOCK_BYTES)
+
+
+def check_mtime(mtime_ns: int) -> int:
+    if not -(2**63) <= (mtime_ns := operator.index(mtime_ns)) < 2**63:
+        raise Invalid(
+            "a modification time is in nanoseconds since 1970, and lies between the years 1678 and 2262"
+        )
+    return mtime_ns
 
 
 class Upload:
@@ -219,7 +228,9 @@ class FileSink:
                 self._feed(data)
         self._feed(rest)
 
-    def finish(self) -> None:
+    def finish(self, mtime_ns: int | None = None) -> None:
         self._cut(final=True)
         blocks = self._upload.block_count - self._first_block
-        self._upload.files.append(NewFile(self._path, self._cutter.type, blocks))
+        self._upload.files.append(
+            NewFile(self._path, self._cutter.type, blocks, mtime_ns or 0, mtime_ns is not None)
+        )

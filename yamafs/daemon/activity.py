@@ -29,7 +29,7 @@ STRANGER_HOSTS_MAX = 32
 
 # Only these fields are ever recorded, so that no credential can slip in with a new message.
 _DETAILS = (
-    *("name", "role", "node", "new_path", "block", "copy", "copies", "lifetime_s"),
+    *("name", "role", "node", "new_path", "block", "copy", "copies", "lifetime_s", "mtime_ns"),
     *("overwrite", "recursive", "purge", "force"),
 )
 _CHATTER = (Hello, Ping, GetStatus, GetCounters, MapSlots, WhoAmI)

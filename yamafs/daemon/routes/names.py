@@ -1,11 +1,20 @@
-"""Looking at names, making directories, and moving things."""
+"""Looking at names, making directories, moving things and setting their times."""
 
-from metadata.changes import AddDirectory, MoveItem
+from metadata.changes import AddDirectory, MoveItem, SetItemTime
 from metadata.tree import Directory, File, Item, lineage, totals, walk
 from protocol import paths
 from protocol.errors import Corrupt, Exists, Invalid, IsADirectory, NoSpace, NotADirectory, NotFound
 from protocol.limits import PAGE_ROWS, PATH_BYTES_MAX, PATH_DEPTH_MAX
-from protocol.messages.names import Entries, ListDirectory, MakeDirectories, MeasureUsage, Move, Stat, Usage
+from protocol.messages.names import (
+    Entries,
+    ListDirectory,
+    MakeDirectories,
+    MeasureUsage,
+    Move,
+    SetMtime,
+    Stat,
+    Usage,
+)
 from protocol.messages.session import Done
 from yamafs.daemon.lookup import descend, describe, find, find_directory, find_place, path_of
 from yamafs.daemon.routes.registry import ALWAYS, Effect, check_page, its_path, route
@@ -94,6 +103,19 @@ def create_directories(system: System, missing: list[str]) -> None:
         parent, name = find_place(system.state, path)
         index = system.state.next_directory_index()
         system.ledger.commit(AddDirectory(index, parent.index, name, system.ledger.wall_ns))
+
+
+@route(SetMtime, Role.WRITER, Effect.ADDS, its_path)
+def set_mtime(system: System, session: Session, request: SetMtime) -> Done:
+    item = find(system.state, request.path)
+    if isinstance(item, Directory):
+        system.ledger.commit(SetItemTime(item.index, "", request.mtime_ns))
+    elif damage := system.state.damaged_files.get(item):
+        raise Corrupt(f"{request.path}: {damage}")
+    else:
+        assert item.parent
+        system.ledger.commit(SetItemTime(item.parent.index, item.name, request.mtime_ns))
+    return Done()
 
 
 @route(Move, Role.WRITER, Effect.ADDS, lambda request: [request.path, request.new_path])

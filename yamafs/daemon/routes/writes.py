@@ -6,7 +6,7 @@ from metadata.changes import AddFiles, FileRow, pack_words
 from metadata.tree import Directory, File, row_words
 from protocol.errors import Exists, Invalid, IsADirectory
 from protocol.limits import COPIES_MAX, PAGE_ROWS
-from protocol.messages.names import BINARY, TEXT, Entries
+from protocol.messages.names import BINARY, CSV_CUTS, TEXT, Entries
 from protocol.messages.session import Done, Ping
 from protocol.messages.transfer import (
     Abort,
@@ -14,6 +14,7 @@ from protocol.messages.transfer import (
     BeginUpload,
     BlockMap,
     Commit,
+    NewFile,
     Placements,
     Stage,
     StoreFile,
@@ -108,22 +109,27 @@ def commit(system: System, session: Session, request: Commit) -> Steps[Entries]:
     return entries
 
 
+def _mtime_ns(system: System, file: NewFile) -> int:
+    return file.mtime_ns if file.mtime_ns or file.has_mtime else system.ledger.wall_ns
+
+
 def _publish(system: System, upload: Upload, request: Commit) -> Entries:
     upload.stage(request.blocks)
     if sum(file.blocks for file in request.files) != upload.staged.block_count:
         raise Invalid(f"the files must take all of the upload's {upload.staged.block_count} staged blocks")
     if not all(file.type in (TEXT, BINARY) for file in request.files):
         raise Invalid(f"a file's type is '{TEXT}' or '{BINARY}'")
+    if any(file.csv and (file.csv not in CSV_CUTS or file.type != TEXT) for file in request.files):
+        raise Invalid("only text is cut as CSV, at 'records' or at 'lines'")
     places = _places(system, [file.path for file in request.files], upload.overwrite)
 
     rows, start, stride = [], 0, row_words(upload.copies)
     for file, (directory, name, existing) in zip(request.files, places, strict=True):
         words = upload.staged.words[start : (start := start + file.blocks * stride)]
-        facts = (sum(words[::stride]), file.mtime_ns or system.ledger.wall_ns, upload.owner)
+        facts = (sum(words[::stride]), _mtime_ns(system, file), upload.owner)
         version = system.cluster.new_stamp()
-        rows.append(
-            FileRow(directory.index, name, file.type, *facts, version, upload.copies, pack_words(words))
-        )
+        blocks = (upload.copies, pack_words(words), file.csv)
+        rows.append(FileRow(directory.index, name, file.type, *facts, version, *blocks))
         if existing:
             system.trash.discard(existing)
     upload.staged.cut(0)
