@@ -105,6 +105,15 @@ class LimitExceeded(Error, code=20, number=errno.E2BIG):
     """A request is past one of the documented limits."""
 
 
+class NotActive(Error, code=21, number=errno.EREMOTE):
+    """This daemon stands by, or was deposed. `node` is the active one's `HOST:PORT`, if that is known."""
+
+    @classmethod
+    def pointing_to(cls, active: str) -> "NotActive":
+        where = f"the active one is {active}" if active else "it knows of none that is"
+        return cls(f"this daemon is not active; {where}", active)
+
+
 def from_code(code: int, text: str, node: str = "") -> Error:
     """The error that a wire code stands for. A code from a newer peer becomes a plain `Error`."""
     return _BY_CODE.get(code, Error)(text, node)
