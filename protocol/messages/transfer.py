@@ -129,12 +129,16 @@ class BlockMap(Message, code=0x26):
 
 
 class Locate(Request[BlockMap], code=0x27):
-    """Map files, the first from the block that holds `offset`. A `version` other than 0 must match it."""
+    """Map files, the first from the block that holds `offset`. A `version` other than 0 must match it.
+
+    A `length` other than 0 ends the map with the last block that so many bytes of the first file touch.
+    """
 
     paths: Sequence[str]
     offset: U64 = 0
     version: U64 = 0
     for_reading: bool = True
+    length: U64 = 0
 
 
 class Unstage(Request[BlockMap], code=0x28):

@@ -2,8 +2,7 @@
 
 import io
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import closing
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from typing import IO, Any, Literal, Self, overload
 
 from protocol import paths
@@ -17,8 +16,8 @@ from yamafs.client import listing, relay
 from yamafs.client.admin import AdminCalls, check_copies
 from yamafs.client.copy_in import PutOptions, put_paths, put_stream
 from yamafs.client.copy_out import get_paths
-from yamafs.client.download import Block, Download, list_blocks
 from yamafs.client.files import FileReader
+from yamafs.client.download import Block, Download, byte_range, list_blocks
 from yamafs.client.transfers import LocalPath, Progress, Transferred
 from yamafs.client.transport import Transport, path_pages
 from yamafs.client.upload import FileSink, Notify, Upload, check_mtime
@@ -181,14 +180,27 @@ class Client(AdminCalls):
             pairs = [(one, os.path.join(local, paths.basename(one))) for one in remote]
         return get_paths(self._transport, pairs, overwrite=overwrite, recursive=recursive, progress=progress)
 
-    def stream(self, path: str) -> Iterator[Buffer]:
-        """A file's blocks in order, read ahead and verified."""
-        with closing(Download(self._transport, [paths.normalize(path)]).read()) as pieces:
-            for _, data in pieces:
-                yield data
+    def stream(
+        self, path: str, offset: int = 0, length: int | None = None, *, version: int | None = None
+    ) -> Generator[Buffer, None, None]:
+        """A file's blocks in order, read ahead and verified; or just `length` bytes from `offset`.
 
-    def read_bytes(self, path: str) -> bytes:
-        return b"".join(self.stream(path))
+        With the `version` of an `Entry`, it raises `Stale` unless the path still holds that very file.
+        """
+        download = Download(self._transport, [paths.normalize(path)], version)
+        yield from download.read_range(*byte_range(offset, length))
+
+    def read_bytes(
+        self, path: str, offset: int = 0, length: int | None = None, *, version: int | None = None
+    ) -> bytes:
+        """What `stream` gives, in one piece."""
+        return b"".join(self.stream(path, offset, length, version=version))
+
+    def read_many(self, files: Iterable[str]) -> Generator[bytes, None, None]:
+        """The content of the file at each path, in order. Small files travel in batches."""
+        if isinstance(files, str):
+            raise Invalid("read_many takes a list of paths; use read_bytes for one")
+        return Download(self._transport, [paths.normalize(path) for path in files]).read_files()
 
     def write_bytes(
         self,

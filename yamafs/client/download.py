@@ -1,5 +1,6 @@
 """Read files: a paged block map from the daemon, then parallel, verified reads from the nodes."""
 
+import operator
 import random
 import time
 from bisect import bisect_right
@@ -7,10 +8,10 @@ from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from itertools import islice
+from itertools import islice, takewhile
 from typing import NamedTuple
 
-from protocol.errors import Error, Unavailable
+from protocol.errors import Error, Invalid, Unavailable
 from protocol.frames import Buffer
 from protocol.limits import PAGE_ROWS
 from protocol.messages.names import Entry
@@ -21,6 +22,7 @@ from yamafs.client.transport import Transport, path_pages
 READERS = 4
 WINDOW_BATCHES = 12
 RETRY_PAUSES_S = (0.0, 0.2)
+PAST_ANY_END = 1 << 63
 
 
 class BlockCopy(NamedTuple):
@@ -77,6 +79,14 @@ def wanted_blocks(transport: Transport, page: BlockMap) -> list[Wanted]:
     return wanted
 
 
+def byte_range(offset: int, length: int | None) -> tuple[int, int]:
+    """A caller's offset and length, as a start and an end that fit on the wire."""
+    offset, length = operator.index(offset), PAST_ANY_END if length is None else operator.index(length)
+    if offset < 0 or length < 0:
+        raise Invalid(f"a read's offset and length cannot be negative, as {min(offset, length)} is")
+    return min(offset, PAST_ANY_END), min(offset + length, PAST_ANY_END)
+
+
 class Piece(NamedTuple):
     """One block of file number `file`. An empty file has one piece, with no block."""
 
@@ -96,23 +106,31 @@ class Piece(NamedTuple):
 
 
 class Download:
-    """The files at these paths, each in the one version that is first seen of it."""
+    """The files at these paths, each in the one version that is first seen of it.
 
-    def __init__(self, transport: Transport, paths: Sequence[str]) -> None:
+    A `version` is the one that the first file must have. Several threads may read one opened file.
+    """
+
+    def __init__(self, transport: Transport, paths: Sequence[str], version: int | None = None) -> None:
+        if version is not None and not 0 < operator.index(version) < 1 << 64:
+            raise Invalid(f"{version} is no version; take it from the file's `stat`")
         self._transport = transport
         self._paths = paths
         self._page: list[Piece] = []
-        self._begun: dict[int, int] = {}  # The version of each file that is read in part.
+        self._begun = {0: version} if version else {}  # The version of each file that is read in part.
+        self._is_open = False
 
     def open(self) -> Entry:
         """Look up the first file now, and hold to its version."""
         entry = self._load(0, 0)[0].entry
-        self._begun[0] = entry.version
+        self._begun[0], self._is_open = entry.version, True
         return entry
 
-    def _load(self, file: int, offset: int, version: int = 0) -> list[Piece]:
+    def _load(self, file: int, offset: int, version: int = 0, end: int = PAST_ANY_END) -> list[Piece]:
         paths = next(path_pages(self._paths[file : file + PAGE_ROWS]))
-        page = self._transport.call(Locate(paths, offset, version or self._begun.get(file, 0)))
+        # An opened file will be read again, so it maps a whole page even for a short range.
+        length = 0 if self._is_open or end == PAST_ANY_END else max(end - offset, 1)
+        page = self._transport.call(Locate(paths, offset, version or self._begun.get(file, 0), length=length))
         blocks, pieces = iter(wanted_blocks(self._transport, page)), []
         for position, (entry, span) in enumerate(zip(page.files, page.spans, strict=True), file):
             offset = span.offset
@@ -124,33 +142,58 @@ class Download:
         self._page = pieces
         return pieces
 
-    def _pieces(self, file: int, offset: int) -> Iterator[Piece]:
+    def _pieces(self, file: int, offset: int, end: int) -> Iterator[Piece]:
         version = 0
-        while file < len(self._paths):
-            start = bisect_right(self._page, (file, offset), key=lambda piece: piece[:2]) - 1
-            known = self._page[start] if start >= 0 else None
+        while file < len(self._paths) and offset < end:
+            page = self._page
+            start = bisect_right(page, (file, offset), key=lambda piece: piece[:2]) - 1
+            known = page[start] if start >= 0 else None
             if known and known.file == file and offset < known.offset + max(known.size, 1):
-                pieces = self._page[start:]
+                pieces = page[start:]
             else:
-                pieces = self._load(file, offset, version)
-            yield from pieces
+                pieces = self._load(file, offset, version, end)
+            yield from pieces if end == PAST_ANY_END else takewhile(lambda piece: piece.offset < end, pieces)
             last = pieces[-1]
             ahead = (last.file, last.offset + last.size, last.entry.version)
             file, offset, version = (last.file + 1, 0, 0) if last.is_last else ahead
 
-    def read(self, offset: int = 0, *, eager: bool = True) -> Generator[tuple[Piece, Buffer], None, None]:
-        """Every block in order, from the one that holds `offset`.
+    def read_range(self, start: int, end: int) -> Generator[Buffer, None, None]:
+        """The bytes of the only file from `start` to `end`, or as many of them as it has."""
+        if start == end:
+            self._load(0, start, end=end)  # A missing or replaced file is an error all the same.
+            return
+        with closing(self.read(start, end)) as pieces:
+            for piece, data in pieces:
+                is_whole = start <= piece.offset and piece.offset + piece.size <= end
+                yield (
+                    data if is_whole else memoryview(data)[max(start - piece.offset, 0) : end - piece.offset]
+                )
+
+    def read_files(self) -> Generator[bytes, None, None]:
+        """Each file's whole content."""
+        parts = []
+        with closing(self.read()) as pieces:
+            for piece, data in pieces:
+                parts.append(data)
+                if piece.is_last:
+                    content, parts = b"".join(parts), []
+                    yield content
+
+    def read(
+        self, offset: int = 0, end: int = PAST_ANY_END, *, eager: bool = True
+    ) -> Generator[tuple[Piece, Buffer], None, None]:
+        """Every block in order, from the one that holds `offset`. A single file may be given an `end`.
 
         Unless `eager`, reading ahead starts only once the caller turns out to read on. A block that
         fails is looked up again, since its copies may have moved or its grants expired.
         """
         file, pauses = 0, iter(RETRY_PAUSES_S)
         while True:
-            with closing(self._fetch(self._pieces(file, offset), eager)) as fetched:
+            with closing(self._fetch(self._pieces(file, offset, end), eager)) as fetched:
                 for piece, data in fetched:
                     if isinstance(data, Error):
                         break
-                    if piece.offset == 0 and not piece.is_last:
+                    if not piece.is_last:
                         self._begun[piece.file] = piece.entry.version
                     pauses = iter(RETRY_PAUSES_S)
                     yield piece, data

@@ -5,15 +5,19 @@ import operator
 import os
 import threading
 import weakref
+from collections import deque
 from collections.abc import Generator
+from contextlib import closing
 from typing import TYPE_CHECKING
 
 from protocol.errors import Invalid
 from protocol.frames import Buffer
-from yamafs.client.download import Download, Piece
+from yamafs.client.download import Download, Piece, byte_range
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
+
+RECENT_BLOCKS = 4
 
 
 class FileReader(io.BufferedIOBase):
@@ -25,6 +29,7 @@ class FileReader(io.BufferedIOBase):
     def __init__(self, download: Download, path: str) -> None:
         self._lock = threading.RLock()
         self.name = path
+        self._recent: deque[tuple[int, Buffer]] = deque(maxlen=RECENT_BLOCKS)
         self.entry = download.open()
         self._download = download
         self._position = 0
@@ -115,6 +120,23 @@ class FileReader(io.BufferedIOBase):
             raise
         return b"".join(parts)
 
+    def read_at(self, offset: int, length: int | None = None) -> bytes:
+        """Like `os.pread`: the position stays, threads need not wait, and nothing is read ahead."""
+        self._check_open()
+        offset, end = byte_range(offset, length)
+        end, parts = min(end, self.entry.size), []
+        # Only a whole block can be verified, so the last few are kept for the small reads that follow.
+        for start, block in sorted(self._recent.copy(), key=operator.itemgetter(0)):
+            if start <= offset < min(start + len(block), end):
+                parts.append(memoryview(block)[offset - start : end - start])
+                offset += len(parts[-1])
+        with closing(self._download.read(offset, end)) as pieces:
+            for piece, block in pieces:
+                parts.append(memoryview(block)[max(offset - piece.offset, 0) : end - piece.offset])
+                if piece.offset < offset or piece.offset + piece.size > end:
+                    self._recent.append((piece.offset, block))
+        return b"".join(parts)
+
     def readinto(self, buffer: "WriteableBuffer", /) -> int:
         view = memoryview(buffer).cast("B")
         data = self.read(len(view))
@@ -126,6 +148,7 @@ class FileReader(io.BufferedIOBase):
             if self._stream:
                 self._stream.close()
             self._stream, self._block = None, b""
+            self._recent.clear()
             super().close()
 
 

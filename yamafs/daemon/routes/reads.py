@@ -6,7 +6,7 @@ from functools import lru_cache
 from itertools import accumulate
 
 from metadata.tree import File
-from protocol.errors import Corrupt, Error, NotFound, Stale
+from protocol.errors import Corrupt, Error, IsADirectory, NotADirectory, NotFound, Stale
 from protocol.limits import BLOCK_BYTES, PAGE_ROWS
 from protocol.messages import transfer
 from protocol.messages.admin import STABLE
@@ -70,7 +70,7 @@ def _block_at(file: File, offset: int) -> tuple[int, int]:
 def _readable(system: System, path: str, version: int) -> File:
     try:
         file = find_file(system.state, path)
-    except NotFound:
+    except (NotFound, NotADirectory, IsADirectory):
         if not version:
             raise
         raise Stale(f"{path} was removed or moved while it was being read") from None
@@ -97,11 +97,12 @@ def locate(system: System, session: Session, request: Locate) -> BlockMap:
                 break  # The client hears of it when this path comes first.
             raise
         first, offset = _block_at(file, 0 if files else request.offset)
-        count = min(file.block_count - first, PAGE_ROWS - len(builder.blocks))
+        last = _block_at(file, request.offset + request.length - 1)[0] if request.length else file.block_count
+        count = min(file.block_count - first, last + 1 - first, PAGE_ROWS - len(builder.blocks))
         builder.add(file, range(first, first + count))
         files.append(describe(system.state, file))
         spans.append(Span(first, offset, count))
-        if len(builder.blocks) == PAGE_ROWS:
+        if request.length or len(builder.blocks) == PAGE_ROWS:
             break
     return builder.finish(files, spans, [])
 
