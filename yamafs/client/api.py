@@ -16,8 +16,8 @@ from yamafs.client import listing, relay
 from yamafs.client.admin import AdminCalls, check_copies
 from yamafs.client.copy_in import PutOptions, put_paths, put_stream
 from yamafs.client.copy_out import get_paths
-from yamafs.client.files import FileReader
 from yamafs.client.download import Block, Download, byte_range, list_blocks
+from yamafs.client.files import FileReader
 from yamafs.client.transfers import LocalPath, Progress, Transferred
 from yamafs.client.transport import Transport, path_pages
 from yamafs.client.upload import FileSink, Notify, Upload, check_mtime
