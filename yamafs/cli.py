@@ -6,9 +6,9 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, NamedTuple
 
 import yamafs
 from protocol.program import DONE, FAILED, UsageError, exit_status, say
@@ -16,7 +16,7 @@ from protocol.settings import Settings, load_settings
 from yamafs.client.api import Client
 from yamafs.console.commands.session import overview
 from yamafs.console.context import Console, Mode
-from yamafs.console.registry import HELP, Option, parse_options, whole_number
+from yamafs.console.registry import HELP, Command, Option, parse_options, whole_number
 from yamafs.console.render import definitions
 from yamafs.console.runner import parse_command, run_command, run_script
 
@@ -40,12 +40,38 @@ DAEMON = (
 )
 VERSION = Option("version", "", "show the version")
 
-USAGE = """\
-usage: yamafs [OPTIONS]                  run the daemon, with its console
-       yamafs [OPTIONS] console          the console, against a running daemon
-       yamafs [OPTIONS] COMMAND [ARGS]   one console command, against a running daemon
-To try it on one machine: yamafs --local 3
-"""
+
+class Program(NamedTuple):
+    """Something that runs in the foreground against a daemon. `run` takes the options and the operands."""
+
+    operands: str
+    summary: str
+    options: tuple[Option, ...]
+    run: Callable[[dict[str, Any], list[str]], int]
+
+
+def _console(options: dict[str, Any], _operands: list[str]) -> int:
+    settings = _settings(options)
+    with Client(settings) as fs:
+        return _run_console(fs, settings, f"the system is {fs.status().state}")
+
+
+def _gateway(options: dict[str, Any], _operands: list[str]) -> int:
+    from yamafs.gateway.process import run
+
+    address = options.pop("listen", None)
+    return run(_settings(options), address)
+
+
+PROGRAMS = {
+    "console": Program("", "the console, against a running daemon", (), _console),
+    "gateway": Program(
+        "",
+        "serve the dashboard, WebHDFS and metrics over HTTP",
+        (Option("listen", "", "where the gateway listens (default: 127.0.0.1:9870)", "HOST:PORT"),),
+        _gateway,
+    ),
+}
 
 
 class _Stopped(BaseException):
@@ -76,8 +102,7 @@ def _run(argv: Sequence[str]) -> int:
     except UsageError as error:
         raise UsageError(f"{error}; see `yamafs --help`") from None
     if "help" in options:
-        rows = [(f"  --{option.name} {option.value}", option.help) for option in known]
-        print("\n".join([USAGE, *definitions(rows), "", *overview()]))
+        print("\n".join([*_usage(), "", *_describe(known), "", *overview()]))
         return DONE
     if "version" in options:
         print(f"{PROGRAM} {yamafs.__version__}")
@@ -87,17 +112,43 @@ def _run(argv: Sequence[str]) -> int:
     for option in DAEMON:
         if option.name.replace("-", "_") in options:
             raise UsageError(f"--{option.name} is for starting the daemon, and does not go with '{words[0]}'")
-    if words[0] == "console":
-        more, extra = parse_options(words[1:], COMMON)
-        if extra:
-            raise UsageError(f"'{extra[0]}' is one argument too many; usage: yamafs console")
-        settings = _settings(options | more)
-        with Client(settings) as fs:
-            return _run_console(fs, settings, f"the system is {fs.status().state}")
+    if words[0] in PROGRAMS:
+        return _run_program(words[0], options, words[1:])
     command, given, operands = parse_command(words, COMMON)
     options |= {option.name: given.pop(option.name) for option in COMMON if option.name in given}
     with Client(_settings(options)) as fs:
         return run_command(Console(fs, Mode.ONCE), command, given, operands)
+
+
+def _usage() -> list[str]:
+    rows = [
+        ("", "run the daemon, with its console"),
+        *((f"{name} {program.operands}", program.summary) for name, program in PROGRAMS.items()),
+        ("COMMAND [ARGS]", "one console command, against a running daemon"),
+    ]
+    lines = definitions(
+        [(f"{'' if left else 'usage:':6} {PROGRAM} [OPTIONS] {left}", right) for left, right in rows]
+    )
+    return [*lines, "To try it on one machine: yamafs --local 3"]
+
+
+def _run_program(name: str, options: dict[str, Any], words: Sequence[str]) -> int:
+    program = PROGRAMS[name]
+    shape = Command(name, program.operands, program.options, lambda: None, "")
+    known = [*program.options, *COMMON, HELP]
+    try:
+        more, operands = parse_options(words, known)
+    except UsageError as error:
+        raise UsageError(f"{error}; see `yamafs {name} --help`") from None
+    if "help" in more:
+        print("\n".join([f"usage: {PROGRAM} {shape.usage}", program.summary, "", *_describe(known)]))
+        return DONE
+    shape.check_operands(operands)
+    return program.run(options | more, operands)
+
+
+def _describe(options: Sequence[Option]) -> list[str]:
+    return list(definitions([(f"  --{option.name} {option.value}", option.help) for option in options]))
 
 
 def _settings(options: dict[str, Any]) -> Settings:

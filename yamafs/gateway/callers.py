@@ -1,0 +1,87 @@
+"""Act as the caller: a client for each token, whose calls are made off the event loop."""
+
+import asyncio
+import dataclasses
+import functools
+import time
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+from aiohttp import web
+
+from protocol.errors import Denied
+from protocol.settings import Settings
+from yamafs.client.api import Client
+from yamafs.gateway.errors import Unauthenticated
+
+CLIENTS_MAX = 256
+CLIENT_IDLE_S = 60.0
+TOKEN_CHECK_S = 1.0
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+async def blocking(function: Callable[_P, _T], *args: _P.args, **kwargs: _P.kwargs) -> _T:
+    """Call the client library, or anything else that waits, in a worker thread."""
+    return await asyncio.get_running_loop().run_in_executor(
+        None, functools.partial(function, *args, **kwargs)
+    )
+
+
+class Callers:
+    """Clients by token, the least recently used first. It belongs to the event loop's thread."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._clients: dict[str, tuple[Client, float]] = {}
+
+    async def client(self, token: str) -> Client:
+        """Only a token that the daemon accepts is kept, so made-up ones push nobody out."""
+        if not token:  # A client without one would fall back on the home folder's admin token.
+            raise Unauthenticated(
+                "a token is needed: send `Authorization: Bearer TOKEN`, or `delegation=TOKEN`"
+            )
+        known = self._clients.get(token)
+        if known and time.monotonic() - known[1] < TOKEN_CHECK_S:
+            return known[0]
+        client = known[0] if known else Client(dataclasses.replace(self.settings, token=token))
+        try:
+            # The daemon judges every request anyway. This tells a dead token from one with too few rights.
+            await blocking(client.whoami)
+        except Denied as error:
+            self._clients.pop(token, None)
+            client.close()
+            raise Unauthenticated(str(error)) from None
+        kept, _ = self._clients.pop(token, (client, 0.0))
+        if kept is not client:  # Another request came first.
+            client.close()
+        self._clients[token] = kept, time.monotonic()
+        self.drop_idle()
+        return kept
+
+    def drop_idle(self) -> None:
+        """Closing a client ends only its idle connections, so requests that still use it go on."""
+        while self._clients:
+            token, (client, used_at) = next(iter(self._clients.items()))
+            if len(self._clients) <= CLIENTS_MAX and time.monotonic() - used_at < CLIENT_IDLE_S:
+                return
+            del self._clients[token]
+            client.close()
+
+    def close(self) -> None:
+        while self._clients:
+            self._clients.popitem()[1][0].close()
+
+
+CALLERS = web.AppKey("callers", Callers)
+
+
+def token_of(request: web.Request) -> str:
+    scheme, _, token = request.headers.get("Authorization", "").partition(" ")
+    return (token if scheme.lower() == "bearer" else request.query.get("delegation", "")).strip()
+
+
+async def caller(request: web.Request) -> Client:
+    """The client that acts with this request's token."""
+    return await request.app[CALLERS].client(token_of(request))
