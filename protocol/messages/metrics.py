@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from protocol.codec import U16, U32, U64
 from protocol.frames import Message, Request
+from protocol.messages.session import Done
 
 CELLS_MAX = 4096
 
@@ -67,3 +68,7 @@ class MapSlots(Request[SlotMap], code=0x8B):
     cells: U16
     first: U32 = 0
     count: U32 = 0
+
+
+class AskReady(Request[Done], code=0x8D):
+    """In place of `Hello`, from anyone: `NotReady` unless the system is stable."""

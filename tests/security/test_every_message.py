@@ -80,7 +80,7 @@ RULES = [
 ]
 
 # What a stranger may send. Each has a test of its own below.
-GREETINGS = [session.Hello, access.GetAuthority]
+GREETINGS = [session.Hello, access.GetAuthority, metrics.AskReady]
 
 # What the daemon takes from nobody as a request: answers, streams, and what is meant for a DataNode.
 FOR_DATANODES = [
@@ -204,7 +204,8 @@ def test_a_confined_token_reaches_nothing_outside_its_tree(guarded):
     assert served == [rule for rule in RULES if rule.even_if_confined]
 
 
-def test_a_stranger_learns_only_the_public_certificate(guarded):
+def test_a_stranger_learns_only_the_public_certificate_and_whether_files_are_served(guarded):
+    assert outcome(guarded.address, None, metrics.AskReady()) == session.Done()
     authority = outcome(guarded.address, None, access.GetAuthority())
     assert authority.certificates.count("BEGIN") == authority.certificates.count("BEGIN CERTIFICATE") == 1
 

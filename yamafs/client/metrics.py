@@ -1,14 +1,19 @@
-"""The client's calls for watching the system: its counters, and its nodes' slots."""
+"""The client's calls for watching the system: its counters, its nodes' slots, and whether it is ready."""
 
 from collections.abc import Iterable
+from contextlib import closing
 from itertools import accumulate, islice
 from math import inf
 from typing import NamedTuple
 
+from protocol.connection import Connection
 from protocol.errors import Invalid
-from protocol.messages.metrics import CELLS_MAX, GetCounters, MapSlots, SlotMap, Tally
+from protocol.messages.metrics import CELLS_MAX, AskReady, GetCounters, MapSlots, SlotMap, Tally
+from protocol.settings import Settings
 from protocol.tallies import BOUNDS_S, BUCKETS
 from yamafs.client.transport import Transport
+
+READY_WAIT_S = 2.0
 
 
 class Requests(NamedTuple):
@@ -46,6 +51,13 @@ def _by_operation(tallies: Iterable[Tally]) -> dict[str, Requests]:
         within_s = dict(zip((*BOUNDS_S, inf), accumulate(BUCKETS.unpack(buckets)), strict=True))
         requests[operation] = Requests(within_s[inf], rejected, failed, time_us / 1e6, within_s)
     return requests
+
+
+def check_ready(settings: Settings) -> None:
+    """Raise unless the daemon answers and the system is stable. This takes no token."""
+    with closing(Connection.open(settings.daemon_address(), "the daemon")) as connection:
+        connection.silence_max_s = READY_WAIT_S
+        connection.call(AskReady())
 
 
 class MetricsCalls:

@@ -10,10 +10,12 @@ import random
 from metadata.state import State
 from protocol import tls
 from protocol.address import Address
-from protocol.errors import Denied, Error, ProtocolError, Stale
+from protocol.errors import Denied, Error, NotReady, ProtocolError, Stale
 from protocol.frames import Message
 from protocol.messages.access import GetAuthority
+from protocol.messages.admin import STABLE
 from protocol.messages.link import Heartbeat, Register
+from protocol.messages.metrics import AskReady
 from protocol.messages.session import Done, Failure, Hello
 from protocol.messages.transfer import ReadFile, StoreFile
 from protocol.settings import Settings
@@ -100,11 +102,14 @@ class Core:
         self._unrecorded.clear()
 
     def _greet(self, session: Session, request_id: int, message: Message) -> None:
-        """A stranger gets one answer: the CA's certificate, a welcome, or a refusal."""
+        """A stranger gets one answer: the CA's certificate, the system's state, a welcome, or a refusal."""
         answer: Message = Done()
         try:
             if isinstance(message, GetAuthority):
                 answer = self._authority()
+            elif isinstance(message, AskReady):
+                if (phase := self.system.membership.phase) != STABLE:
+                    answer = Failure.of(NotReady(f"the system is {phase}"))
             elif isinstance(message, Hello):
                 self.gate.keys.policy.check(session.encrypted, session.peer.host)
                 self.gate.admit(session, message.credential)

@@ -7,6 +7,7 @@ from contextlib import suppress
 from aiohttp import web
 
 from protocol.settings import Settings
+from yamafs.gateway import monitoring
 from yamafs.gateway.callers import CALLERS, CLIENT_IDLE_S, Callers
 from yamafs.gateway.errors import report_failures
 
@@ -24,6 +25,7 @@ def make_app(settings: Settings) -> web.Application:
     app[CALLERS] = Callers(settings)
     app.cleanup_ctx.append(_tend_clients)
     app.on_response_prepare.append(_add_headers)
+    monitoring.add_to(app)
     return app
 
 
