@@ -4,7 +4,7 @@ import io
 import logging
 import os
 import stat
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -46,10 +46,11 @@ class PutOptions:
     keep_mtime: bool = False  # Of local files.
 
 
-class _Item(NamedTuple):
+class Item(NamedTuple):
     local: str
     path: str
     size: int | None  # None for a directory.
+    mtime_ns: int
 
 
 def put_stream(
@@ -75,37 +76,37 @@ def put_paths(transport: Transport, pairs: Sequence[tuple[str, str]], options: P
     """Copy each local path to its remote path. Small files travel, and are published, in batches."""
     size, present = _survey(transport, pairs, options)
     meter = Meter(options.progress, size)
-    _put_batches(transport, _batches(pairs, present, options, meter), options, meter)
+    items = (item for local, path in pairs for item in _items(local, path, options, lambda _text: None))
+    put_items(transport, items, present, options, meter)
     return meter.done
 
 
 class _Batch(NamedTuple):
     directories: list[str]
-    files: list[_Item]
+    files: list[Item]
     is_last: bool = False
 
 
-def _batches(
-    pairs: Sequence[tuple[str, str]], present: Container[str], options: PutOptions, meter: Meter
-) -> Iterator[_Batch]:
+def _batches(items: Iterable[Item], present: Container[str], meter: Meter) -> Iterator[_Batch]:
     batch, batch_bytes, name_bytes = _Batch([], []), 0, 0
-    for local, path in pairs:
-        for item in _items(local, path, options, lambda _text: None):
-            if item.size is None:
-                meter.done.directories += 1
-                if item.path not in present:
-                    batch.directories.append(item.path)
-                continue
-            if len(batch.files) == PAGE_ROWS or batch_bytes >= BATCH_BYTES or name_bytes >= PAGE_BYTES:
-                yield batch
-                batch, batch_bytes, name_bytes = _Batch([], []), 0, 0
-            batch.files.append(item)
-            batch_bytes, name_bytes = batch_bytes + item.size, name_bytes + 4 * len(item.path)
+    for item in items:
+        if item.size is None:
+            meter.done.directories += 1
+            if item.path not in present:
+                batch.directories.append(item.path)
+            continue
+        if len(batch.files) == PAGE_ROWS or batch_bytes >= BATCH_BYTES or name_bytes >= PAGE_BYTES:
+            yield batch
+            batch, batch_bytes, name_bytes = _Batch([], []), 0, 0
+        batch.files.append(item)
+        batch_bytes, name_bytes = batch_bytes + item.size, name_bytes + 4 * len(item.path)
     yield batch._replace(is_last=True)
 
 
-def _put_batches(transport: Transport, batches: Iterator[_Batch], options: PutOptions, meter: Meter) -> None:
-    """While one batch is synced and published, the next is read and sent."""
+def put_items(
+    transport: Transport, items: Iterable[Item], present: Container[str], options: PutOptions, meter: Meter
+) -> None:
+    """While one batch is synced and published, the next is read and sent. `present` directories exist."""
     made: list[str] = []  # The directories of the batches that are not published yet.
     publishing: Future[None] | None = None
 
@@ -117,7 +118,7 @@ def _put_batches(transport: Transport, batches: Iterator[_Batch], options: PutOp
 
     try:
         with ThreadPoolExecutor(1, "yamafs-publish") as publisher:
-            for batch in batches:
+            for batch in _batches(items, present, meter):
                 for page in path_pages(batch.directories):
                     transport.call(MakeDirectories(page, exist_ok=True))
                     made += page
@@ -139,7 +140,7 @@ def _put_batches(transport: Transport, batches: Iterator[_Batch], options: PutOp
 
 
 def _send_files(
-    transport: Transport, files: list[_Item], options: PutOptions, meter: Meter, undo: ExitStack
+    transport: Transport, files: list[Item], options: PutOptions, meter: Meter, undo: ExitStack
 ) -> Upload | None:
     if not files:
         return None
@@ -172,33 +173,44 @@ def _survey(
         if path in targets:
             raise Exists(f"{path} would be copied from two sources")
         targets.add(path)
-        # The remote directories on the way to the current item, with what they already hold.
-        trail: list[tuple[str, dict[str, Entry]]] = []
-        for item in _items(local, path, options, options.notify or log.warning):
+        # One file needs no look at its place: opening its upload is the check.
+        for item, existing in compare(transport, local, path, options, look_up_file=len(pairs) > 1):
             count, directories = count + 1, directories + (item.size is None)
             size, blocks = size + (item.size or 0), blocks + blocks_for(item.size or 0)
-            if item.size is not None and not os.access(item.local, os.R_OK):
-                raise Denied(f"cannot read {item.local}: Permission denied")
-            while trail and trail[-1][0] != paths.parent(item.path):
-                trail.pop()
-            if trail:
-                existing = trail[-1][1].get(paths.basename(item.path))
-            elif item.size is None or len(pairs) > 1:
-                existing = listing.lookup(transport, item.path)
-            else:
-                continue  # One file: opening its upload is the check.
-            _check_clash(item, existing, options)
-            if item.size is None:
-                if existing:
-                    present.add(item.path)
-                held = listing.scan(transport, item.path) if existing else ()
-                trail.append((item.path, {entry.name: entry for entry in held}))
+            if item.size is None and existing:
+                present.add(item.path)
     if count > 1 or directories:
-        transport.call(BeginUpload((), copies=options.copies or 0, blocks=blocks, check_only=True))
+        check_room(transport, blocks, options)
     return size, present
 
 
-def _check_clash(item: _Item, existing: Entry | None, options: PutOptions) -> None:
+def check_room(transport: Transport, blocks: int, options: PutOptions) -> None:
+    transport.call(BeginUpload((), copies=options.copies or 0, blocks=blocks, check_only=True))
+
+
+def compare(
+    transport: Transport, local: str, path: str, options: PutOptions, *, look_up_file: bool = True
+) -> Iterator[tuple[Item, Entry | None]]:
+    """Each local item, with what is in its place now. Raises for one that cannot be copied there."""
+    # The remote directories on the way to the current item, with what they already hold.
+    trail: list[tuple[str, dict[str, Entry]]] = []
+    for item in _items(local, path, options, options.notify or log.warning):
+        if item.size is not None and not os.access(item.local, os.R_OK):
+            raise Denied(f"cannot read {item.local}: Permission denied")
+        while trail and trail[-1][0] != paths.parent(item.path):
+            trail.pop()
+        if trail:
+            existing = trail[-1][1].get(paths.basename(item.path))
+        else:
+            existing = listing.lookup(transport, item.path) if item.size is None or look_up_file else None
+        _check_clash(item, existing, options)
+        if item.size is None:
+            held = listing.scan(transport, item.path) if existing else ()
+            trail.append((item.path, {entry.name: entry for entry in held}))
+        yield item, existing
+
+
+def _check_clash(item: Item, existing: Entry | None, options: PutOptions) -> None:
     if existing is None:
         return
     if item.size is None and not existing.is_directory:
@@ -209,7 +221,7 @@ def _check_clash(item: _Item, existing: Entry | None, options: PutOptions) -> No
         raise Exists(f"{item.path} already exists; use -f to replace it")
 
 
-def _items(local: str, path: str, options: PutOptions, notify: Notify) -> Iterator[_Item]:
+def _items(local: str, path: str, options: PutOptions, notify: Notify) -> Iterator[Item]:
     try:
         status = os.stat(local)
     except OSError as error:
@@ -217,17 +229,17 @@ def _items(local: str, path: str, options: PutOptions, notify: Notify) -> Iterat
     except ValueError:
         raise Invalid(f"cannot read {local}: that is no path") from None
     if not stat.S_ISDIR(status.st_mode):
-        yield _Item(local, path, status.st_size)  # A pipe or a device too, since it was asked for by name.
+        yield Item(local, path, status.st_size, status.st_mtime_ns)  # Even a pipe: it was asked for by name.
     elif options.recursive:
         yield from _tree(local, path, [status], notify)
     else:
         raise IsADirectory(f"{local} is a directory; use -r to copy it")
 
 
-def _tree(local: str, path: str, ancestors: list[os.stat_result], notify: Notify) -> Iterator[_Item]:
+def _tree(local: str, path: str, ancestors: list[os.stat_result], notify: Notify) -> Iterator[Item]:
     """Links are followed, since yamafs has none. What holds no data of its own is skipped, with a notice."""
     paths.check_length(paths.basename(path), directory=True)
-    yield _Item(local, path, None)
+    yield Item(local, path, None, ancestors[-1].st_mtime_ns)
     try:
         names = sorted(os.listdir(local))
     except OSError as error:
@@ -243,7 +255,7 @@ def _tree(local: str, path: str, ancestors: list[os.stat_result], notify: Notify
             notify(f"skipped {child}: the link leads nowhere")
             continue
         if stat.S_ISREG(status.st_mode):
-            yield _Item(child, child_path, status.st_size)
+            yield Item(child, child_path, status.st_size, status.st_mtime_ns)
         elif not stat.S_ISDIR(status.st_mode):
             notify(f"skipped {child}: it is a pipe, a socket or a device")
         elif any(os.path.samestat(status, ancestor) for ancestor in ancestors):

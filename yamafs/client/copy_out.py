@@ -2,6 +2,7 @@
 
 import os
 import stat
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from itertools import islice
@@ -62,8 +63,10 @@ class LocalFile:
         except OSError as error:
             raise from_os(error, f"cannot write {self._shown}") from None
 
-    def publish(self, *, durably: bool = False) -> None:
+    def publish(self, *, durably: bool = False, mtime_ns: int | None = None) -> None:
         try:
+            if mtime_ns is not None and self._draft:
+                os.utime(self._fd, ns=(time.time_ns(), mtime_ns))
             if durably and self._draft:
                 os.fsync(self._fd)
             self._close()
@@ -104,14 +107,26 @@ def get_paths(
 
     def files() -> Iterator[tuple[str, str]]:
         for top in tops:
-            for path, local, entry in _items(transport, *top):
+            for path, local, entry in remote_items(transport, *top):
                 if entry.is_directory:
-                    _make_directory(local)
+                    make_directory(local)
                     meter.done.directories += 1
                 else:
                     yield path, local
 
-    upcoming = files()
+    get_files(transport, files(), meter, overwrite=overwrite)
+    return meter.done
+
+
+def get_files(
+    transport: Transport,
+    upcoming: Iterator[tuple[str, str]],
+    meter: Meter,
+    *,
+    overwrite: bool,
+    keep_mtime: bool = False,
+) -> None:
+    """Copy each remote file to its local path. Small files travel in batches."""
     while batch := list(islice(upcoming, FILES_PER_DOWNLOAD)):
         with closing(Download(transport, [path for path, _ in batch]).read()) as stream:
             for piece, data in stream:
@@ -122,9 +137,8 @@ def get_paths(
                         if piece.is_last:
                             break
                         piece, data = next(stream)
-                    out.publish()
+                    out.publish(mtime_ns=piece.entry.mtime_ns if keep_mtime else None)
                 meter.done.files += 1
-    return meter.done
 
 
 def _survey(
@@ -139,7 +153,7 @@ def _survey(
             raise Exists(f"{local} would be copied from two sources")
         targets.add(local)
         size += transport.call(MeasureUsage(path)).size if entry.is_directory else entry.size
-        for _, target, found in _items(transport, path, local, entry) if os.path.lexists(local) else ():
+        for _, target, found in remote_items(transport, path, local, entry) if os.path.lexists(local) else ():
             if not found.is_directory:
                 check_target(target, overwrite)
             elif os.path.lexists(target) and not os.path.isdir(target):
@@ -147,7 +161,9 @@ def _survey(
     return size
 
 
-def _items(transport: Transport, path: str, local: str, entry: Entry) -> Iterator[tuple[str, str, Entry]]:
+def remote_items(
+    transport: Transport, path: str, local: str, entry: Entry
+) -> Iterator[tuple[str, str, Entry]]:
     yield path, local, entry
     if entry.is_directory:
         prefix = len(paths.join(path, ""))
@@ -155,7 +171,7 @@ def _items(transport: Transport, path: str, local: str, entry: Entry) -> Iterato
             yield child, os.path.join(local, child[prefix:]), found
 
 
-def _make_directory(local: str) -> None:
+def make_directory(local: str) -> None:
     try:
         if not os.path.isdir(local):
             os.mkdir(local)
