@@ -151,6 +151,8 @@ class Node:
         label = self.store.label
         if label.cluster_id not in ("", order.cluster_id, order.replaces):
             raise Denied(f"{self.name} belongs to another cluster than this daemon's")
+        if len(order.grant_key) > grants.KEY_BYTES_MAX:
+            raise ProtocolError(f"a grant key has at most {grants.KEY_BYTES_MAX} bytes")
         if order.epoch < label.epoch:
             raise Stale(f"{self.name} has served a newer daemon than this one")
         try:

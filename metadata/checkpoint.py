@@ -13,7 +13,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from bitarray import bitarray
-from xxhash import xxh3_64_digest
+from xxhash import xxh3_64, xxh3_64_digest
 
 from metadata import FORMAT_VERSION, tables
 from metadata.facts import FACT_TYPES, Fact, Trashed
@@ -212,8 +212,12 @@ def encode_redo(edits: list[Edit]) -> bytes:
     for action, relative, data, offset in edits:
         path = os.fsencode(relative)
         parts += (_EDIT.pack(action, offset, len(path), len(data)), path, data)
-    body = b"".join(parts)
-    return body + xxh3_64_digest(body)
+    seal = xxh3_64()
+    for part in parts:
+        seal.update(part)
+    return b"".join(
+        [*parts, seal.digest()]
+    )  # One long join of bytes lets go of the GIL; adding them would not.
 
 
 def decode_redo(data: bytes, path: str) -> list[Edit]:

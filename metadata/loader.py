@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from typing import NoReturn
 
 from metadata import tables
 from metadata.changes import Change, EndDoubt, NewCluster
@@ -153,7 +154,7 @@ class Loader:
         folder = f"{self._folder}/{tables.folder_of(directory.index)}"
         for entry in self._disk.names(folder):
             try:
-                name = os.fsencode(entry).decode()
+                name = entry if entry.isascii() else os.fsencode(entry).decode()
             except UnicodeError:
                 self._note(f"{tables.folder_of(directory.index)}/ holds a table whose name is not UTF-8")
                 continue
@@ -174,23 +175,28 @@ class Loader:
             self._state.tally(directory.index, file, 1)
 
     def _claim(self, file: File, directory: Directory) -> None:
-        claimed: list[tuple[NodeSlots, int]] = []
-        slots = self._manifest.summary.slots
+        nodes, slots, claimed = self._state.nodes, self._manifest.summary.slots, 0
         for block in range(file.block_count):
             for number, slot in file.copies_of(block):
-                node = self._state.nodes[number]
-                if (owner := node.owner(slot)) or slot >= slots:
-                    for earlier, earlier_slot in claimed:
-                        earlier.release(earlier_slot)
-                    if not owner:
-                        raise Corrupt(f"there never was a slot {slot} of {node.record.name}")
-                    names = (
-                        f"{tables.folder_of((rival.parent or directory).index)}/{rival.name}"
-                        for rival in (file, owner[0])
-                    )
-                    raise _Clash(f"{clash(*names)}; `rm --purge` the stray file, and restart the daemon")
+                node = nodes[number]
+                if slot >= slots or (slot < len(node.used) and node.used[slot]):
+                    self._refuse(file, directory, claimed)
                 node.claim(slot, file, block)
-                claimed.append((node, slot))
+                claimed += 1
+
+    def _refuse(self, file: File, directory: Directory, claimed: int) -> NoReturn:
+        """Give back the file's first `claimed` slots, and say why it cannot have the next."""
+        *taken, (node, slot) = self._slots_of(file)[: claimed + 1]
+        owner = node.owner(slot)
+        for earlier, earlier_slot in taken:
+            earlier.release(earlier_slot)
+        if not owner:
+            raise Corrupt(f"there never was a slot {slot} of {node.record.name}")
+        names = (
+            f"{tables.folder_of((rival.parent or directory).index)}/{rival.name}"
+            for rival in (file, owner[0])
+        )
+        raise _Clash(f"{clash(*names)}; `rm --purge` the stray file, and restart the daemon")
 
     def _slots_of(self, file: File) -> list[tuple[NodeSlots, int]]:
         copies = (copy for block in range(file.block_count) for copy in file.copies_of(block))

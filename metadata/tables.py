@@ -9,10 +9,10 @@ from array import array
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from xxhash import xxh3_64_hexdigest, xxh3_64_intdigest
+from xxhash import xxh3_64, xxh3_64_hexdigest, xxh3_64_intdigest
 
 from metadata import FORMAT_VERSION
-from metadata.tree import TRASH_INDEX, Copy, DamagedFile, File, block_row
+from metadata.tree import TRASH_INDEX, DamagedFile, File, block_row, row_words
 from protocol.codec import Record
 from protocol.errors import BadVersion, Corrupt, Invalid
 from protocol.limits import BLOCK_BYTES, COPIES_MAX, SLOTS_MAX
@@ -36,6 +36,7 @@ _R = TypeVar("_R", bound=Record)
 _TYPE_WORDS = {TEXT: "TEXTO", BINARY: "BINARIO"}
 _TYPES = {word: kind for kind, word in _TYPE_WORDS.items()}
 _SEAL_BYTES = len("SEAL=0123456789abcdef\n")
+_LINES_AT_ONCE = 10_000  # Joining text holds the GIL, and with it the daemon's loop.
 
 
 def folder_of(directory: int) -> str:
@@ -86,7 +87,15 @@ def parse_directory(data: bytes, extra: bytes) -> tuple[DirectoryRecord, bool]:
 def render_file(file: File, node_names: Mapping[int, str]) -> bytes:
     if isinstance(file, DamagedFile):
         return file.table
+    parts: list[bytes] = []
     lines = [f"TAMANIO={file.size}\nTIPO={_TYPE_WORDS[file.type]}\n"]
+    seal = xxh3_64()
+
+    def flush() -> None:
+        parts.append("".join(lines).encode())
+        seal.update(parts[-1])
+        lines.clear()
+
     for block in range(file.block_count):
         for number, (node, slot) in enumerate(file.copies_of(block)):
             lines.append(f"BLOQUE{block}COPIA{number}=[{node_names[node]}, {slot}]\n")
@@ -94,18 +103,25 @@ def render_file(file: File, node_names: Mapping[int, str]) -> bytes:
         lines.append(f"BLOQUE{block}BYTES={size}\nCHECKSUM{block}={checksum:016x}\n")
         if pinned := file.pinned(block):
             lines.append(f"PINNED{block}={pinned}\n")
+        if len(lines) > _LINES_AT_ONCE:
+            flush()
     csv = file.csv and f"CSV={file.csv}\n"
     lines.append(
         f"REPLICAS={file.copies}\nMTIME_NS={file.mtime_ns}\nOWNER={file.owner}\n"
         f"VERSION={file.version}\n{csv}FORMAT={FORMAT_VERSION}\n"
     )
-    body = "".join(lines).encode()
-    return body + b"SEAL=%016x\n" % xxh3_64_intdigest(body)
+    flush()
+    return b"".join([*parts, b"SEAL=%016x\n" % seal.intdigest()])
 
 
 _HEAD = re.compile(r"TAMANIO=(\d{1,19})\nTIPO=(TEXTO|BINARIO)\n")
 _BLOCK = re.compile(
     r"((?:BLOQUE\d+COPIA.*\n)+)BLOQUE\d+BYTES=(\d{1,7})\nCHECKSUM\d+=([0-9a-f]{16})\n(?:PINNED\d+=(\d\d?)\n)?"
+)
+_USUAL_BLOCK = re.compile(  # Two copies, not pinned. Nearly all of a restart is spent on these.
+    r"BLOQUE\d+COPIA0=\[([^,\n]{1,255}), (\d{1,10})\]\nBLOQUE\d+COPIA1=\[([^,\n]{1,255}), (\d{1,10})\]\n"
+    r"BLOQUE\d+BYTES=(\d{1,7})\nCHECKSUM\d+=([0-9a-f]{16})\n(?!P)",
+    re.ASCII,
 )
 _COPY = re.compile(r"=\[([^,\n]{1,255}), (\d{1,10})\]\n")
 _TAIL = re.compile(
@@ -115,27 +131,48 @@ _TAIL = re.compile(
 _ANY_VERSION = re.compile(rb"^FORMAT=(\d{1,9})$", re.MULTILINE)
 
 
+def _parse_blocks(text: str, position: int, numbers: Mapping[str, int]) -> "tuple[array[int], int, int, int]":
+    """The blocks' rows, their width, their bytes in all, and where in the text they end."""
+    words, width, total = array("I"), 0, 0
+    while True:
+        if width in (0, 2) and (match := _USUAL_BLOCK.match(text, position)):
+            one, slot, other, other_slot, digits, hexadecimal = match.groups()
+            size, checksum, width, possible = int(digits), int(hexadecimal, 16), 2, one != other
+            row = [size, checksum & 0xFFFFFFFF, checksum >> 32, 0]
+            row += numbers[one], int(slot), numbers[other], int(other_slot)
+        elif match := _BLOCK.match(text, position):
+            copies = [(numbers[node], int(slot)) for node, slot in _COPY.findall(match[1])]
+            size, possible = int(match[2]), 0 < len(dict(copies)) == len(copies) < 256
+            if possible and len(copies) > width:
+                words, width = _widened(words, width, len(copies)), len(copies)
+            row = block_row(size, int(match[3], 16), copies, width, int(match[4] or 0))
+        else:
+            return words, width, total, position
+        if not (possible and 0 < size <= BLOCK_BYTES):
+            raise Corrupt(f"its block {len(words) // row_words(width)} is impossible")
+        words.fromlist(row)
+        total += size
+        position = match.end()
+
+
+def _widened(words: "array[int]", width: int, wider: int) -> "array[int]":
+    file = File("", BINARY, 0, 0, "", 0, 0, width, words)
+    file._widen(wider)
+    return file.words
+
+
 def parse_file(name: str, data: bytes, node_numbers: Mapping[str, int]) -> File:
     body = data[:-_SEAL_BYTES]
     if data[-_SEAL_BYTES:] != b"SEAL=%016x\n" % xxh3_64_intdigest(body):
         raise Corrupt("it does not match its checksum")
     text = body.decode(errors="replace")
     head = _HEAD.match(text)
-    position = head.end() if head else 0
-    blocks: list[tuple[int, int, list[Copy], int]] = []
-    total = width = 0
-    while match := _BLOCK.match(text, position):
-        position = match.end()
-        try:
-            copies = [(node_numbers[node], int(slot)) for node, slot in _COPY.findall(match[1])]
-        except KeyError as error:
-            raise Corrupt(f"it names the unknown node {error}") from None
-        size, pinned = int(match[2]), int(match[4] or 0)
-        if not (0 < len(dict(copies)) == len(copies) < 256 and 0 < size <= BLOCK_BYTES):
-            raise Corrupt(f"its block {len(blocks)} is impossible")
-        blocks.append((size, int(match[3], 16), copies, pinned))
-        total += size
-        width = max(width, len(copies))
+    try:
+        words, width, total, position = _parse_blocks(text, head.end() if head else 0, node_numbers)
+    except KeyError as error:
+        raise Corrupt(f"it names the unknown node {error}") from None
+    except OverflowError:
+        raise Corrupt(f"it names a slot above {SLOTS_MAX}") from None
     tail = _TAIL.fullmatch(text, position)
     if not head or not tail or int(tail[6]) != FORMAT_VERSION:
         for version in _ANY_VERSION.findall(body):
@@ -144,12 +181,6 @@ def parse_file(name: str, data: bytes, node_numbers: Mapping[str, int]) -> File:
     replicas, mtime_ns, version = int(tail[1]), int(tail[2]), int(tail[4])
     if total != int(head[1]) or not 0 < replicas <= COPIES_MAX or (mtime_ns + 2**63) >> 64 or version >> 64:
         raise Corrupt("its numbers do not add up")
-    words = array("I")
-    try:
-        for size, checksum, copies, pinned in blocks:
-            words.extend(block_row(size, checksum, copies, width, pinned))
-    except OverflowError:
-        raise Corrupt(f"it names a slot above {SLOTS_MAX}") from None
     # The slice drops the spare room that growing left, which would add up over a million files.
     words, owner = words[:], sys.intern(tail[3])
     return File(name, _TYPES[head[2]], total, mtime_ns, owner, version, replicas, width, words, tail[5] or "")

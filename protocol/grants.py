@@ -1,6 +1,7 @@
 """Short-lived permissions that the daemon signs and one DataNode checks.
 
-The key is made by the daemon for one node and one run, and is sent only on that node's link.
+The signature is keyed BLAKE2b, which takes a third of the time of an HMAC. The key is made by the
+daemon for one node and one run, and is sent only on that node's link.
 Times are the daemon's, so the machines' clocks need not agree.
 """
 
@@ -14,6 +15,7 @@ from protocol.messages.transfer import NodeContact
 _TERMS = struct.Struct("<QQ")  # Expiry in milliseconds, and a stamp.
 _SLOT = struct.Struct("<cIIQ")
 _MAC_BYTES = 16
+KEY_BYTES_MAX = hashlib.blake2b.MAX_KEY_SIZE
 _TICKET = b"t"
 
 
@@ -30,7 +32,7 @@ def writing(slot: int, forward: NodeContact | None) -> bytes:
 
 def sign(key: bytes, subject: bytes, stamp: int, expires_ms: int) -> bytes:
     terms = _TERMS.pack(expires_ms, stamp)
-    return terms + hmac.digest(key, terms + subject, "sha256")[:_MAC_BYTES]
+    return terms + hashlib.blake2b(terms + subject, key=key, digest_size=_MAC_BYTES).digest()
 
 
 def check(key: bytes, subject: bytes, grant: bytes, now_ms: int) -> int:

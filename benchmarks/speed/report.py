@@ -6,6 +6,7 @@ from pathlib import Path
 from benchmarks.speed.bench import OURS
 from benchmarks.speed.large import DISK
 from benchmarks.speed.link import BARE, LINK
+from benchmarks.speed.small import SYNCS
 
 Medians = dict[str, dict[str, float]]
 PEER = "the fastest peer"
@@ -44,7 +45,7 @@ def table(medians: Medians) -> Iterator[str]:
         if work not in medians:
             continue
         ours, others, in_seconds = medians[work][OURS], medians[their_work], work == "rebuild"
-        peers = [who for who in others if who not in (OURS, DISK, LINK, BARE)]
+        peers = [who for who in others if who not in (OURS, DISK, LINK, BARE, SYNCS)]
         if rival == PEER and not peers:
             yield f"| {label} | {_number(ours)} | no peer was given | | {aim:g} |"
             continue

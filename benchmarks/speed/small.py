@@ -3,11 +3,15 @@
 import os
 import random
 import shutil
+import tempfile
+import time
 from functools import partial
 
 from benchmarks.speed.bench import OURS, SMALL_BYTES, Bench, Peer, shell, timed, tree_digest, verify
+from protocol.limits import BLOCK_BYTES
 
 ONE_BY_ONE = 1000
+SYNCS = "three syncs"
 
 
 def measure_trees(bench: Bench) -> None:
@@ -77,4 +81,23 @@ def measure_one_by_one(bench: Bench) -> None:
         )
         shutil.rmtree(folder)
 
-    bench.take_turns([ours, *(partial(theirs, peer) for peer in bench.peers)])
+    def disk() -> None:
+        """A create waits for the data, then the node's index, then the journal. This is the waiting alone."""
+        with (
+            tempfile.TemporaryFile(dir=bench.folder) as data,
+            tempfile.TemporaryFile(dir=bench.folder) as log,
+        ):
+            data.truncate(ONE_BY_ONE * BLOCK_BYTES)
+            os.pwrite(log.fileno(), bytes(SMALL_BYTES), 0)
+            started = time.perf_counter()
+            for number, content in enumerate(contents):
+                for file, piece, at in (
+                    (data, content, number * BLOCK_BYTES),
+                    (log, b"i", 0),
+                    (log, b"j", 1),
+                ):
+                    os.pwrite(file.fileno(), piece, at)
+                    os.fdatasync(file.fileno())
+            bench.note("create", SYNCS, ONE_BY_ONE / (time.perf_counter() - started))
+
+    bench.take_turns([ours, disk, *(partial(theirs, peer) for peer in bench.peers)])

@@ -15,6 +15,14 @@ class Placer:
         self._last_resort = {node for node in self.nodes if node.name in avoid or node.is_doubtful(now_s)}
         self._random = cluster.ledger.random.random
         self._racked = any(node.rack for node in self.nodes)
+        self._ranks: dict[Member, tuple[bool, float, float]] = {}
+        self._unranked = list(self.nodes)  # From now on, only those that are chosen can fill up.
+
+    def _rank(self) -> None:
+        for node in self._unranked:
+            # Varied partners let many nodes share the rebuilding of one.
+            self._ranks[node] = (node in self._last_resort, node.fullness(), self._random())
+        self.nodes.sort(key=self._ranks.__getitem__)
 
     def choose(
         self, count: int, beside: Sequence[Member] = (), but_not: Collection[Member] = ()
@@ -24,25 +32,27 @@ class Placer:
         The emptiest win, so nodes fill in proportion. But a node that has so many of the free slots
         that every further block must use it goes first, or some of its slots would be stranded.
         """
-        nodes = [node for node in self.nodes if node.free and node not in beside and node not in but_not]
+        self._rank()
+        nodes = [node for node in self.nodes if node.free]
+        if beside or but_not:
+            nodes = [node for node in nodes if node not in beside and node not in but_not]
         if len(nodes) < count:
             return []
-        stranding = sum(node.free for node in nodes) - count
-        nodes.sort(
-            key=lambda node: (
-                node in self._last_resort,
-                node.free * count <= stranding,
-                node.fullness(),
-                self._random(),  # Varied partners let many nodes share the rebuilding of one.
-            )
-        )
-        if not self._racked:
-            return nodes[:count]
+        frees = [node.free for node in nodes]
+        if max(frees) * count > (stranding := sum(frees) - count):
+            nodes.sort(key=lambda node: (node in self._last_resort, node.free * count <= stranding))
+        self._unranked = self._across_racks(nodes, count, beside) if self._racked else nodes[:count]
+        return list(self._unranked)
+
+    def _across_racks(self, nodes: list[Member], count: int, beside: Sequence[Member]) -> list[Member]:
         chosen: list[Member] = []
         for _ in range(count):
             racks = [node.rack for node in (*beside, *chosen) if node.rack]
-            chosen.append(min(nodes, key=lambda node: (node in self._last_resort, racks.count(node.rack))))
-            nodes.remove(chosen[-1])
+            best = next((node for node in nodes if node.rack not in racks), None)
+            if best is None or best in self._last_resort:
+                best = min(nodes, key=lambda node: (node in self._last_resort, racks.count(node.rack)))
+            chosen.append(best)
+            nodes.remove(best)
         return chosen
 
     def room(self, copies: int, blocks: int, reclaimable: int) -> bool:
