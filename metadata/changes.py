@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple
 from metadata.facts import FACT_TYPES, Fact, NodeRecord, Trashed
 from metadata.slots import NodeSlots
 from metadata.state import State
-from metadata.tree import ROOT_INDEX, Copy, Directory, File
+from metadata.tree import ROOT_INDEX, TRASH_INDEX, Copy, Directory, File, row_words
 from protocol.codec import I32, I64, U8, U16, U32, U64, Record
 
 RUNS_KEPT = 1000
@@ -164,6 +164,7 @@ class DropFiles(Change, code=8):
             state.detach(file)
             state.release_blocks(file)
             state.damaged_files.pop(file, None)
+        state.forget_joins()
 
 
 class CutFile(Change, code=9):
@@ -174,15 +175,7 @@ class CutFile(Change, code=9):
     blocks: U32
 
     def apply(self, state: State) -> None:
-        file = state.file(self.directory, self.name)
-        cut = range(self.blocks, file.block_count)
-        size = sum(file.content(block)[0] for block in cut)
-        slots = sum(len(file.copies_of(block)) for block in cut)
-        state.release_blocks(file, self.blocks)
-        file.cut(self.blocks)
-        file.size -= size
-        state.directories[self.directory].count(0, 0, -size, -slots)
-        state.touch(file)
+        state.cut(state.file(self.directory, self.name), self.blocks)
 
 
 class MoveItem(Change, code=10):
@@ -292,3 +285,60 @@ class SetItemTime(Change, code=32):
         else:
             state.directories[self.directory].mtime_ns = self.mtime_ns
             state.dirty.directories.add(self.directory)
+
+
+class ExtendFile(Change, code=33):
+    """Put blocks after the first `kept` of a file. `size` is what it has before, for a replay to check."""
+
+    directory: I32
+    name: str
+    size: U64
+    kept: U32
+    type: str
+    csv: str
+    mtime_ns: I64
+    width: U8
+    words: bytes
+
+    def apply(self, state: State) -> None:
+        file, words = state.file(self.directory, self.name), unpack_words(self.words)
+        more = File("", "", sum(words[:: row_words(self.width)]), 0, "", 0, 0, self.width, words)
+        state.cut(file, self.kept)
+        state.directories[self.directory].count(0, 0, more.size, more.slot_count)
+        file.extend(more)
+        file.type = sys.intern(self.type)
+        file.revise(self.mtime_ns, self.csv)
+        state.claim_blocks(file, self.kept)
+
+
+class PublishDraft(Change, code=34):
+    """Give a name to a file that was put together in the trash, and has `draft_size` if it is whole."""
+
+    directory: I32
+    name: str
+    draft: str
+    draft_size: U64
+    mtime_ns: I64
+
+    def apply(self, state: State) -> None:
+        MoveItem(TRASH_INDEX, self.draft, self.directory, self.name).apply(state)
+        SetItemTime(self.directory, self.name, self.mtime_ns).apply(state)
+
+
+class AppendDraft(Change, code=35):
+    """As `ExtendFile`, with the blocks of a draft. It does nothing for each of them, so they may be many."""
+
+    directory: I32
+    name: str
+    size: U64
+    kept: U32
+    draft: str
+    draft_size: U64
+    mtime_ns: I64
+
+    def apply(self, state: State) -> None:
+        file, draft = state.file(self.directory, self.name), state.file(TRASH_INDEX, self.draft)
+        state.cut(file, self.kept)
+        state.join(file, draft)
+        file.type = draft.type
+        file.revise(self.mtime_ns, draft.csv)

@@ -11,7 +11,17 @@ from metadata.changes import Change, unpack_words
 from metadata.facts import FACT_TYPES, NodeRecord
 from metadata.state import State
 from metadata.tables import is_name
-from metadata.tree import ROOT_INDEX, Copy, DamagedFile, Directory, File, Item, lineage, row_words
+from metadata.tree import (
+    ROOT_INDEX,
+    TRASH_INDEX,
+    Copy,
+    DamagedFile,
+    Directory,
+    File,
+    Item,
+    lineage,
+    row_words,
+)
 from protocol.codec import Record
 from protocol.errors import ProtocolError
 from protocol.messages.names import BINARY, CSV_CUTS, TEXT
@@ -50,16 +60,16 @@ def _parts(change: Change) -> Iterator[Change]:
 def _fits(state: State, part: Change, slots: int) -> bool:
     match part:
         case changes.AddFiles([row]):
-            stride = row_words(row.copies)
-            if row.type not in (TEXT, BINARY) or row.csv not in CSV_CUTS or len(row.words) % (4 * stride):
-                return False
-            words = unpack_words(row.words)
-            copies = (
-                copy
-                for column in range(row_words(0), stride, 2)
-                for copy in zip(words[column::stride], words[column + 1 :: stride], strict=True)
-            )
-            return _is_vacant(state, row.directory, row.name) and _are_free(state, copies, slots)
+            vacant = _is_vacant(state, row.directory, row.name)
+            return vacant and _is_kind(row.type, row.csv) and _rows_fit(state, row.words, row.copies, slots)
+        case changes.ExtendFile(directory, name, size, kept, kind, csv, _, width, rows):
+            goes_on = _ends_at(state, directory, name, size, kept)
+            return goes_on and _is_kind(kind, csv) and _rows_fit(state, rows, width, slots)
+        case changes.PublishDraft(directory, name, draft, draft_size):
+            return _ends_at(state, TRASH_INDEX, draft, draft_size) and _is_vacant(state, directory, name)
+        case changes.AppendDraft(directory, name, size, kept, draft, draft_size):
+            is_whole = _ends_at(state, TRASH_INDEX, draft, draft_size)
+            return is_whole and directory != TRASH_INDEX and _ends_at(state, directory, name, size, kept)
         case changes.DropFiles(directory, [name]):
             return isinstance(_item(state, directory, name), File)
         case changes.SetItemTime(directory, ""):
@@ -96,6 +106,29 @@ def _fits(state: State, part: Change, slots: int) -> bool:
         case changes.DropFact(folder, key):
             return folder in FACT_TYPES and is_name(key)
     return True
+
+
+def _is_kind(kind: str, csv: str) -> bool:
+    return kind in (TEXT, BINARY) and csv in CSV_CUTS
+
+
+def _rows_fit(state: State, rows: bytes, width: int, slots: int) -> bool:
+    stride = row_words(width)
+    if len(rows) % (4 * stride):
+        return False
+    words = unpack_words(rows)
+    copies = (
+        copy
+        for column in range(row_words(0), stride, 2)
+        for copy in zip(words[column::stride], words[column + 1 :: stride], strict=True)
+    )
+    return _are_free(state, copies, slots)
+
+
+def _ends_at(state: State, directory: int, name: str, size: int, kept: int = 0) -> bool:
+    """Once one addition to a file is left out, so are the later ones: they would hide the gap."""
+    file = _sound_file(state, directory, name)
+    return file is not None and file.size == size and kept <= file.block_count
 
 
 def _key_of(kind: type[Record], data: bytes, field: str) -> str:

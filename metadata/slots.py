@@ -23,6 +23,8 @@ class NodeSlots:
     """`used` may reach past `record.total_slots`, when `data.bin` shrank under its copies.
 
     `held` marks slots with data that no table explains, kept because the tables are in doubt.
+    `joined` has, for a draft that became the end of a file, that file and the number of its first block
+    there. The draft's slots go on naming it, since they may be too many to rewrite in one step.
     """
 
     def __init__(self, record: NodeRecord) -> None:
@@ -31,6 +33,7 @@ class NodeSlots:
         self.held = empty_bitmap(record.total_slots)
         self.used_count = 0
         self.dirty = True
+        self.joined: dict[File, tuple[File, int]] = {}
         # These grow with the highest slot in use, which first fit keeps low.
         self._files: list[File | None] = []
         self._blocks = array("I")
@@ -67,7 +70,12 @@ class NodeSlots:
 
     def owner(self, slot: int) -> tuple[File, int] | None:
         file = self._files[slot] if slot < len(self._files) else None
-        return None if file is None else (file, self._blocks[slot])
+        if file is None:
+            return None
+        if file in self.joined:
+            file, first = self.joined[file]
+            return file, first + self._blocks[slot]
+        return file, self._blocks[slot]
 
     def bitmap(self) -> bitarray:
         """One bit for each slot that exists: 1 unless it is free."""

@@ -65,6 +65,7 @@ class State:
         self.free_indexes: list[int] = []  # A heap. It may also hold indexes that are in use again.
         # Over every file, to tell one set of tables from another as large.
         self.names_sum = self.versions_sum = 0
+        self.joined: dict[File, tuple[File, int]] = {}  # See `NodeSlots`.
         self.damage: list[str] = []
         self.damaged_files: dict[File, str] = {}
         self.restored = False
@@ -120,6 +121,34 @@ class State:
             self.dirty.files[item.parent.index, item.name] = item
         else:
             self.dirty.directories.add(item.index)
+
+    def cut(self, file: File, blocks: int) -> None:
+        """Free all but a file's first blocks."""
+        assert file.parent is not None
+        size = sum(file.block_sizes(blocks, file.block_count))
+        slots = sum(len(file.copies_of(block)) for block in range(blocks, file.block_count))
+        self.release_blocks(file, blocks)
+        file.cut(blocks)
+        file.size -= size
+        file.parent.count(0, 0, -size, -slots)
+        self.touch(file)
+
+    def join(self, file: File, draft: File) -> None:
+        """Move a draft's blocks out of the trash, to the end of a file."""
+        assert file.parent is not None
+        slots = self.trash.slots
+        self.detach(draft)
+        file.parent.count(0, 0, draft.size, slots - self.trash.slots)
+        self.joined[draft] = (file, file.block_count)
+        for node in self.nodes.values():
+            node.joined = self.joined
+        file.extend(draft)
+        self.touch(file)
+
+    def forget_joins(self) -> None:
+        """Of the files that are gone."""
+        for draft in [draft for draft, (file, _) in self.joined.items() if file.parent is None]:
+            del self.joined[draft]
 
     def claim_blocks(self, file: File, first: int = 0) -> None:
         for block in range(first, file.block_count):

@@ -99,12 +99,15 @@ class File:
         if len(self.words) == stride:
             return self.width - self.words[_COPIES::2].count(0)
         unused = 0
-        for column in range(_COPIES, stride, 2):
-            unused += self.words[column::stride].count(0)
+        for column in range(stride - 2, _COPIES, -2):  # Padding is at a row's end, and spares its first copy.
+            if not (count := self.words[column::stride].count(0)):
+                break
+            unused += count
         return len(self.words) // stride * self.width - unused
 
-    def block_sizes(self) -> "array[int]":
-        return self.words[_SIZE :: _COPIES + 2 * self.width]
+    def block_sizes(self, first: int, end: int) -> "array[int]":
+        stride = _COPIES + 2 * self.width
+        return self.words[first * stride + _SIZE : end * stride : stride]
 
     def content(self, block: int) -> tuple[int, int]:
         """A block's size and checksum."""
@@ -137,6 +140,16 @@ class File:
 
     def cut(self, blocks: int) -> None:
         del self.words[blocks * row_words(self.width) :]
+
+    def extend(self, more: "File") -> None:
+        """Move another file's blocks to the end of this one."""
+        if self.width != more.width:
+            narrow, wide = sorted((self, more), key=lambda file: file.width)
+            narrow._widen(wide.width)
+        self.words += more.words
+        self.size += more.size
+        self.lost_blocks += more.lost_blocks
+        more.words, more.size, more.lost_blocks = array("I"), 0, 0
 
     def _widen(self, width: int) -> None:
         old, new = row_words(self.width), row_words(width)

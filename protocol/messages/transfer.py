@@ -32,7 +32,10 @@ class SlotGrant(NamedTuple):
 
 
 class Placements(Message, code=0x20):
-    """Slots for new blocks: a stamp each, and `copies` rows of `slots` each, in forwarding order."""
+    """Slots for new blocks: a stamp each, and `copies` rows of `slots` each, in forwarding order.
+
+    When an append begins, `files` has the file that it goes on with, if there is one.
+    """
 
     copies: U8
     stamps: Sequence[U64]
@@ -40,13 +43,15 @@ class Placements(Message, code=0x20):
     nodes: Sequence[NodeContact]
     valid_ms: U32
     lease_ms: U32
+    files: Sequence[Entry] = ()
 
 
 class BeginUpload(Request[Placements], code=0x21):
     """Open this connection's upload, refusing now what a commit would refuse later.
 
     `blocks` is the least that the files will take; the answer places the first of them.
-    With `check_only`, nothing is opened or placed.
+    With `check_only`, nothing is opened or placed. With `append`, the blocks go to the end of the one
+    path, and no other upload may append to it meanwhile.
     """
 
     paths: Sequence[str]
@@ -55,6 +60,7 @@ class BeginUpload(Request[Placements], code=0x21):
     blocks: U32 = 0
     avoid: Sequence[str] = ()
     check_only: bool = False
+    append: bool = False
 
 
 class Allocate(Request[Placements], code=0x22):
@@ -80,7 +86,10 @@ class Stage(Request[Done], code=0x23):
 
 
 class NewFile(NamedTuple):
-    """A file made of the next `blocks` staged blocks. An `mtime_ns` of 0 means now, unless `has_mtime`."""
+    """A file made of the next `blocks` staged blocks. An `mtime_ns` of 0 means now, unless `has_mtime`.
+
+    In an append with `replaces_last`, the blocks begin with the bytes of the file's last one.
+    """
 
     path: str
     type: str
@@ -88,6 +97,7 @@ class NewFile(NamedTuple):
     mtime_ns: I64 = 0
     has_mtime: bool = False
     csv: str = ""
+    replaces_last: bool = False
 
 
 class Commit(Request[Entries], code=0x24):

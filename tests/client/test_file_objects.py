@@ -72,7 +72,7 @@ def test_misuse_gets_the_usual_errors(common):
         ("/f", "xb", FileExistsError),
         ("/f/g", "rb", NotADirectoryError),
         ("/", "rb", IsADirectoryError),
-        ("/f", "ab", ValueError),
+        ("/f", "a+b", ValueError),
     ]:
         with pytest.raises(error):
             common.fs.open(path, mode)

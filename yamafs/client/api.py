@@ -130,6 +130,7 @@ class Client(AdminCalls):
         path: str,
         *,
         overwrite: bool = False,
+        append: bool = False,
         recursive: bool = False,
         type: str | None = None,
         copies: int | None = None,
@@ -139,9 +140,12 @@ class Client(AdminCalls):
         """Copy in a local file, a binary stream, or with `recursive` a tree, as `path`.
 
         A list of sources goes into the directory `path`, as does any source if `path` ends in `/`.
-        `type` is "text" or "binary"; by default it is detected.
+        `type` is "text" or "binary"; by default it is detected. With `append`, each source goes to
+        the end of its file, which is created if need be.
         """
-        options = PutOptions(overwrite, recursive, type, check_copies(copies), progress, notify)
+        options = PutOptions(
+            overwrite, recursive, type, check_copies(copies), progress, notify, append=append
+        )
         target = paths.normalize(path)
         if isinstance(source, bytes | bytearray | memoryview):
             raise Invalid("put takes a path or a stream; use write_bytes for bytes")
@@ -208,10 +212,11 @@ class Client(AdminCalls):
         data: Buffer,
         *,
         overwrite: bool = False,
+        append: bool = False,
         type: str | None = None,
         copies: int | None = None,
     ) -> None:
-        options = PutOptions(overwrite, False, type, check_copies(copies))
+        options = PutOptions(overwrite, False, type, check_copies(copies), append=append)
         put_stream(self._transport, io.BytesIO(data), paths.normalize(path), options, memoryview(data).nbytes)
 
     @overload
@@ -219,7 +224,12 @@ class Client(AdminCalls):
 
     @overload
     def open(
-        self, path: str, mode: Literal["wb", "xb"], *, type: str | None = None, copies: int | None = None
+        self,
+        path: str,
+        mode: Literal["wb", "xb", "ab"],
+        *,
+        type: str | None = None,
+        copies: int | None = None,
     ) -> FileWriter: ...
 
     @overload
@@ -237,18 +247,21 @@ class Client(AdminCalls):
         newline: str | None = None,
         **unknown: Any,
     ) -> Any:
-        """A file object. "w" replaces and "x" refuses an existing file; both commit on a clean close."""
+        """A file object. "w" replaces, "x" refuses and "a" extends an existing file, on a clean close."""
         if unknown:
             raise TypeError(f"open() got an unexpected keyword argument {next(iter(unknown))!r}")
-        if mode not in [way + form for way in "rwx" for form in ("", "t", "b")]:
-            raise Invalid(f"the mode '{mode}' is not supported: files are read (r) or written whole (w, x)")
+        if mode not in [letter + form for letter in "rwxa" for form in ("", "t", "b")]:
+            raise Invalid(f"the mode '{mode}' is not supported: use r, w, x or a, with b for bytes")
         path = paths.normalize(path)
         if mode[0] == "r":
             reader = FileReader(Download(self._transport, [path]), path)
             return reader if mode == "rb" else io.TextIOWrapper(reader, encoding, errors, newline)
-        upload = Upload(self._transport, [path], overwrite=mode[0] == "w", copies=check_copies(copies))
+        way = mode[0]
+        upload = Upload(
+            self._transport, [path], overwrite=way == "w", append=way == "a", copies=check_copies(copies)
+        )
         try:
-            writer = FileWriter(upload, FileSink(upload, path, type, path, None), path)
+            writer = FileWriter(upload, FileSink(upload, path, type, path, None), path, f"{way}b")
             return writer if "b" in mode else TextWriter(writer, encoding, errors, newline)
         except BaseException:
             upload.abort()

@@ -44,6 +44,16 @@ class PutOptions:
     progress: Progress | None = None
     notify: Notify | None = None
     keep_mtime: bool = False  # Of local files.
+    append: bool = False
+
+    def __post_init__(self) -> None:
+        if self.append and self.overwrite:
+            raise Invalid("a file is either appended to or replaced; choose one")
+
+    def begin(self, transport: Transport, paths: Sequence[str], blocks: int) -> Upload:
+        return Upload(
+            transport, paths, overwrite=self.overwrite, append=self.append, copies=self.copies, blocks=blocks
+        )
 
 
 class Item(NamedTuple):
@@ -60,10 +70,7 @@ def put_stream(
         raise Invalid("the source is open in text mode; open it with 'rb'")
     meter, name = Meter(options.progress, size), getattr(source, "name", None)
     label = name.replace("<stdin>", "standard input") if isinstance(name, str) else "the input"
-    blocks = blocks_for(size or 0)
-    with Upload(
-        transport, [path], overwrite=options.overwrite, copies=options.copies, blocks=blocks
-    ) as upload:
+    with options.begin(transport, [path], blocks_for(size or 0)) as upload:
         sink = FileSink(upload, path, options.type, label, options.notify)
         sink.read_from(source, meter.advance)
         sink.finish()
@@ -87,7 +94,9 @@ class _Batch(NamedTuple):
     is_last: bool = False
 
 
-def _batches(items: Iterable[Item], present: Container[str], meter: Meter) -> Iterator[_Batch]:
+def _batches(
+    items: Iterable[Item], present: Container[str], files_max: int, meter: Meter
+) -> Iterator[_Batch]:
     batch, batch_bytes, name_bytes = _Batch([], []), 0, 0
     for item in items:
         if item.size is None:
@@ -95,7 +104,7 @@ def _batches(items: Iterable[Item], present: Container[str], meter: Meter) -> It
             if item.path not in present:
                 batch.directories.append(item.path)
             continue
-        if len(batch.files) == PAGE_ROWS or batch_bytes >= BATCH_BYTES or name_bytes >= PAGE_BYTES:
+        if len(batch.files) == files_max or batch_bytes >= BATCH_BYTES or name_bytes >= PAGE_BYTES:
             yield batch
             batch, batch_bytes, name_bytes = _Batch([], []), 0, 0
         batch.files.append(item)
@@ -118,7 +127,7 @@ def put_items(
 
     try:
         with ThreadPoolExecutor(1, "yamafs-publish") as publisher:
-            for batch in _batches(items, present, meter):
+            for batch in _batches(items, present, 1 if options.append else PAGE_ROWS, meter):
                 for page in path_pages(batch.directories):
                     transport.call(MakeDirectories(page, exist_ok=True))
                     made += page
@@ -145,9 +154,7 @@ def _send_files(
     if not files:
         return None
     names, blocks = [item.path for item in files], sum(blocks_for(item.size or 0) for item in files)
-    upload = undo.enter_context(
-        Upload(transport, names, overwrite=options.overwrite, copies=options.copies, blocks=blocks)
-    )
+    upload = undo.enter_context(options.begin(transport, names, blocks))
     for item in files:
         sink = FileSink(upload, item.path, options.type, item.local, options.notify)
         try:
@@ -217,7 +224,7 @@ def _check_clash(item: Item, existing: Entry | None, options: PutOptions) -> Non
         raise NotADirectory(f"{item.path} is a file, and {item.local} is a directory")
     if item.size is not None and existing.is_directory:
         raise IsADirectory(f"{item.path} is a directory, and {item.local} is a file")
-    if item.size is not None and not options.overwrite:
+    if item.size is not None and not (options.overwrite or options.append):
         raise Exists(f"{item.path} already exists; use -f to replace it")
 
 

@@ -34,6 +34,10 @@ class Cutter:
         self._held: bytes | bytearray = b""
         self._at_start = True
         self._lines = 0
+        self._old_bytes = 0  # Held bytes that are stored already: they are not judged again.
+
+    def resume(self, last_block: bytes) -> None:
+        self._held, self._old_bytes, self._at_start = last_block, len(last_block), False
 
     @property
     def room(self) -> int:
@@ -57,7 +61,8 @@ class Cutter:
         held = self._held
         if not held or (self.room and not final):
             return None
-        if self._detecting and (0 in held or (self._at_start and held.startswith(_WIDE_MARKS))):
+        is_wide = self._at_start and held.startswith(_WIDE_MARKS)
+        if self._detecting and (held.find(0, self._old_bytes) >= 0 or is_wide):
             raise NotText(long_line=False)
         if len(held) <= BLOCK_BYTES:
             return self.rest()
@@ -70,7 +75,8 @@ class Cutter:
                 "cannot be stored as text; use --binary"
             )
         if not self._detecting:
-            self._lines += held.count(b"\n", 0, end)
+            self._lines += held.count(b"\n", self._old_bytes, end)
+        self._old_bytes = max(self._old_bytes - end, 0)
         view = memoryview(held)
         self._held, self._at_start = bytes(view[end:]), False
         return view[:end]

@@ -98,15 +98,19 @@ class Piece(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.block.size if self.block else 0
+        return min(self.block.size, self.entry.size - self.offset) if self.block else 0
 
     @property
     def is_last(self) -> bool:
         return self.offset + self.size >= self.entry.size
 
 
+def _trimmed(data: Buffer | Error, size: int) -> Buffer | Error:
+    return data if isinstance(data, Error) or len(data) == size else data[:size]
+
+
 class Download:
-    """The files at these paths, each in the one version that is first seen of it.
+    """The files at these paths, each in the version and at the size that are first seen of it.
 
     A `version` is the one that the first file must have. Several threads may read one opened file.
     """
@@ -117,33 +121,41 @@ class Download:
         self._transport = transport
         self._paths = paths
         self._page: list[Piece] = []
-        self._begun = {0: version} if version else {}  # The version of each file that is read in part.
+        self._version = version or 0
+        self._begun: dict[int, Entry] = {}  # Each file that is read in part.
         self._is_open = False
 
     def open(self) -> Entry:
         """Look up the first file now, and hold to its version."""
         entry = self._load(0, 0)[0].entry
-        self._begun[0], self._is_open = entry.version, True
+        self._begun[0], self._is_open = entry, True
         return entry
 
-    def _load(self, file: int, offset: int, version: int = 0, end: int = PAST_ANY_END) -> list[Piece]:
+    def _load(
+        self, file: int, offset: int, seen: Entry | None = None, end: int = PAST_ANY_END
+    ) -> list[Piece]:
+        seen = seen or self._begun.get(file)
+        version = seen.version if seen else 0 if file else self._version
         paths = next(path_pages(self._paths[file : file + PAGE_ROWS]))
         # An opened file will be read again, so it maps a whole page even for a short range.
         length = 0 if self._is_open or end == PAST_ANY_END else max(end - offset, 1)
-        page = self._transport.call(Locate(paths, offset, version or self._begun.get(file, 0), length=length))
-        blocks, pieces = iter(wanted_blocks(self._transport, page)), []
+        page = self._transport.call(Locate(paths, offset, version, length=length))
+        blocks, pieces = iter(wanted_blocks(self._transport, page)), list[Piece]()
         for position, (entry, span) in enumerate(zip(page.files, page.spans, strict=True), file):
-            offset = span.offset
-            if not span.blocks:
-                pieces.append(Piece(position, offset, entry, span.first_block, None))
+            offset, count = span.offset, len(pieces)
+            if seen and position == file:
+                entry = seen  # What was appended since is left out.
             for number, block in enumerate(islice(blocks, span.blocks), span.first_block):
-                pieces.append(Piece(position, offset, entry, number, block))
+                if offset < entry.size:
+                    pieces.append(Piece(position, offset, entry, number, block))
                 offset += block.size
+            if len(pieces) == count:
+                pieces.append(Piece(position, entry.size, entry, span.first_block, None))
         self._page = pieces
         return pieces
 
     def _pieces(self, file: int, offset: int, end: int) -> Iterator[Piece]:
-        version = 0
+        seen = None
         while file < len(self._paths) and offset < end:
             page = self._page
             start = bisect_right(page, (file, offset), key=lambda piece: piece[:2]) - 1
@@ -151,11 +163,11 @@ class Download:
             if known and known.file == file and offset < known.offset + max(known.size, 1):
                 pieces = page[start:]
             else:
-                pieces = self._load(file, offset, version, end)
+                pieces = self._load(file, offset, seen, end)
             yield from pieces if end == PAST_ANY_END else takewhile(lambda piece: piece.offset < end, pieces)
             last = pieces[-1]
-            ahead = (last.file, last.offset + last.size, last.entry.version)
-            file, offset, version = (last.file + 1, 0, 0) if last.is_last else ahead
+            ahead = (last.file, last.offset + last.size, last.entry)
+            file, offset, seen = (last.file + 1, 0, None) if last.is_last else ahead
 
     def read_range(self, start: int, end: int) -> Generator[Buffer, None, None]:
         """The bytes of the only file from `start` to `end`, or as many of them as it has."""
@@ -185,31 +197,36 @@ class Download:
         """Every block in order, from the one that holds `offset`. A single file may be given an `end`.
 
         Unless `eager`, reading ahead starts only once the caller turns out to read on. A block that
-        fails is looked up again, since its copies may have moved or its grants expired.
+        fails is looked up again, since its copies may have moved or its grants expired, or an append
+        may have replaced it.
         """
-        file, pauses = 0, iter(RETRY_PAUSES_S)
+        file, pauses, failed = 0, iter(RETRY_PAUSES_S), 0
         while True:
             with closing(self._fetch(self._pieces(file, offset, end), eager)) as fetched:
                 for piece, data in fetched:
                     if isinstance(data, Error):
                         break
                     if not piece.is_last:
-                        self._begun[piece.file] = piece.entry.version
+                        self._begun[piece.file] = piece.entry
                     pauses = iter(RETRY_PAUSES_S)
                     yield piece, data
                 else:
                     return
+            if piece.block and piece.block.checksum != failed:
+                pauses, failed = iter(RETRY_PAUSES_S), piece.block.checksum
             if (pause_s := next(pauses, None)) is None:
                 path = self._paths[piece.file]
                 raise Unavailable(
                     f"{path}: block {piece.number} cannot be read: {data}; `info` shows its copies"
                 )
             time.sleep(pause_s)
-            file, offset, self._page = piece.file, piece.offset, []
+            # After an append, the byte that was asked for may be in the next block.
+            offset = max(offset, piece.offset) if piece.file == file else piece.offset
+            file, self._page = piece.file, []
 
     def _fetch_batch(self, batch: list[Piece]) -> list[tuple[Piece, Buffer | Error]]:
         contents = iter(read_blocks(self._transport.nodes, [piece.block for piece in batch if piece.block]))
-        return [(piece, next(contents) if piece.block else b"") for piece in batch]
+        return [(piece, _trimmed(next(contents), piece.size) if piece.block else b"") for piece in batch]
 
     def _fetch(
         self, pieces: Iterator[Piece], eager: bool

@@ -33,13 +33,14 @@ class Lease:
         self._failure: Error | None = None  # Of a renewal. The upload's next step reports it.
         self._connection = transport.take()
         try:
-            self._accept(self.call(request))
+            self._accept(first := self.call(request))
         except Error:
             transport.give_back(self._connection)
             raise
         except BaseException:
             self._connection.close()
             raise
+        self.base = first.files[0] if first.files else None
         _Renewer.current().watch(self)
 
     def call(self, request: Request[Answer]) -> Answer:

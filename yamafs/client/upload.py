@@ -22,7 +22,7 @@ from protocol.messages.names import BINARY, Entry
 from protocol.messages.transfer import BeginUpload, Commit, NewFile, Stage, StoredBlock, Unstage
 from protocol.reading import read_blocks
 from yamafs.client.cutting import Cutter, NotText
-from yamafs.client.download import wanted_blocks
+from yamafs.client.download import Download, wanted_blocks
 from yamafs.client.lease import Lease
 from yamafs.client.transport import Transport
 from yamafs.client.waves import OutgoingBlock, send_wave
@@ -51,7 +51,10 @@ def check_mtime(mtime_ns: int) -> int:
 
 
 class Upload:
-    """Leaving its `with` block without a `commit` gives everything back."""
+    """Leaving its `with` block without a `commit` gives everything back.
+
+    In an append, `base` is the file as it was when the upload began, unless there was none.
+    """
 
     def __init__(
         self,
@@ -59,14 +62,17 @@ class Upload:
         paths: Sequence[str],
         *,
         overwrite: bool,
+        append: bool = False,
         copies: int | None = None,
         blocks: int = 0,
         wave_bytes: int = WAVE_BYTES,
     ) -> None:
         self._transport = transport
+        avoid = transport.nodes.shunned()
         self._lease = Lease(
-            transport, BeginUpload(paths, overwrite, copies or 0, blocks, transport.nodes.shunned())
+            transport, BeginUpload(paths, overwrite, copies or 0, blocks, avoid, append=append)
         )
+        self.base = self._lease.base
         self._wave_bytes = wave_bytes
         self._gathered: list[tuple[Buffer, int]] = []
         self._gathered_bytes = 0
@@ -81,6 +87,11 @@ class Upload:
 
     def __exit__(self, *_: object) -> None:
         self.abort()
+
+    def read_last_block(self, path: str) -> bytes:
+        assert self.base
+        download = Download(self._transport, [path], self.base.version)
+        return b"".join(data for _, data in download.read(self.base.size - 1, self.base.size))
 
     def add_block(self, data: Buffer) -> None:
         self._gathered.append((data, checksum_of(data)))
@@ -168,7 +179,10 @@ class Upload:
 
 
 class FileSink:
-    """One file of an upload. `label` is what errors call its source."""
+    """One file of an upload. `label` is what errors call its source.
+
+    An append starts from the file's last block, so the cuts fall where they would in the whole.
+    """
 
     def __init__(
         self, upload: Upload, path: str, kind: str | None, label: str, notify: Notify | None
@@ -180,6 +194,22 @@ class FileSink:
         self._notify = notify or log.warning
         self._cutter = Cutter(kind, label)
         self._first_block = upload.block_count
+        self._last_bytes = 0  # Of the file's last block, while that may yet stay as it is.
+        self._replaces_last = False
+        if upload.base and upload.base.size:
+            self._go_on_with(upload.base, kind)
+
+    def _go_on_with(self, base: Entry, kind: str | None) -> None:
+        if kind not in (None, base.type):
+            raise Invalid(f"{self._path} is {base.type}, so it cannot be appended to as {kind}")
+        self.size = base.size
+        if base.type == BINARY:
+            self._cutter = Cutter(BINARY, self._label)
+        if base.type != BINARY or base.size != base.blocks * BLOCK_BYTES:
+            last = self._upload.read_last_block(self._path)
+            self._last_bytes = len(last)
+            self._cutter.resume(last)
+            self._cut(final=False)
 
     def write(self, data: Buffer) -> None:
         self.size += len(data)
@@ -213,7 +243,10 @@ class FileSink:
     def _cut(self, *, final: bool) -> None:
         try:
             while block := self._cutter.take(final=final):
-                self._upload.add_block(block)
+                last_bytes, self._last_bytes = self._last_bytes, 0
+                if len(block) != last_bytes:
+                    self._replaces_last |= bool(last_bytes)
+                    self._upload.add_block(block)
         except NotText as finding:
             if finding.long_line:
                 self._notify(f"{self._label} has a line longer than 1 MiB, so it is stored as binary")
@@ -231,6 +264,7 @@ class FileSink:
     def finish(self, mtime_ns: int | None = None) -> None:
         self._cut(final=True)
         blocks = self._upload.block_count - self._first_block
+        time = (mtime_ns or 0, mtime_ns is not None)
         self._upload.files.append(
-            NewFile(self._path, self._cutter.type, blocks, mtime_ns or 0, mtime_ns is not None)
+            NewFile(self._path, self._cutter.type, blocks, *time, "", self._replaces_last)
         )

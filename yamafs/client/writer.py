@@ -1,5 +1,6 @@
 """The file objects for writing. They commit only on a clean close."""
 
+import codecs
 import io
 import os
 import threading
@@ -7,6 +8,7 @@ from types import TracebackType
 from typing import TYPE_CHECKING
 
 from protocol.errors import Invalid
+from protocol.messages.names import Entry
 from yamafs.client.upload import FileSink, Upload, check_mtime
 
 if TYPE_CHECKING:
@@ -14,15 +16,16 @@ if TYPE_CHECKING:
 
 
 class FileWriter(io.BufferedIOBase):
-    """The file appears at `close`. An exception in a `with` block, or dropping the object, discards it.
+    """The file appears, or grows, at `close`, and `entry` then describes it.
 
+    An exception in a `with` block, or dropping the object, discards what was written.
     Threads may share it. A forked child can neither add to it, publish it nor discard it.
     """
 
-    mode = "wb"
-
-    def __init__(self, upload: Upload, sink: FileSink, path: str) -> None:
+    def __init__(self, upload: Upload, sink: FileSink, path: str, mode: str = "wb") -> None:
         self.name = path
+        self.mode = mode
+        self.entry: Entry | None = None
         self._upload = upload
         self._sink = sink
         self._failure: BaseException | None = None
@@ -86,7 +89,7 @@ class FileWriter(io.BufferedIOBase):
             if self._failure:
                 raise self._failure
             self._sink.finish(self._mtime_ns)
-            self._upload.commit()
+            self.entry = self._upload.commit()[0]
         finally:
             self.abort()
 
@@ -114,6 +117,8 @@ class TextWriter(io.TextIOWrapper):
 
     def __init__(self, writer: FileWriter, encoding: str, errors: str | None, newline: str | None) -> None:
         self._writer = writer
+        if writer.tell() and codecs.lookup(encoding).name == "utf-8-sig":
+            encoding = "utf-8"  # The file has its mark already.
         super().__init__(writer, encoding, errors, newline)
         # On a stream that cannot seek, the standard layer leaves out the mark of UTF-16 and UTF-32.
         self.write("")

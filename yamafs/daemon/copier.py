@@ -40,10 +40,11 @@ class Job:
     replaces: Copy | None = None
     pin: bool = False
     finish: Callable[[str], None] = lambda _failure: None
+    cancelled: bool = False
 
     @property
     def is_wanted(self) -> bool:
-        return self.file.parent is not None and self.block < self.file.block_count
+        return not self.cancelled and self.file.parent is not None and self.block < self.file.block_count
 
 
 class Copier:
@@ -70,6 +71,11 @@ class Copier:
         self._gathered_bytes[target] = size
         if size >= self._batch_bytes or len(self._gathering[target]) >= BATCH_COPIES:
             yield from self._send_when_room(target)
+
+    def cancel(self, file: File, block: int) -> None:
+        """The block is about to get other content, so a copy that is on its way must not count."""
+        if job := self.jobs.get((file, block)):
+            job.cancelled = True
 
     def flush(self) -> Steps[None]:
         for target in list(self._gathering):

@@ -38,6 +38,7 @@ class Trash:
         self.entries = cluster.state.facts_of(Trashed)
         self.kept_ns = int(cluster.settings.trash_days * 86_400 * 10**9)
         self._doomed = deque(key for key, entry in self.entries.items() if entry.doomed)
+        self._drafts: set[str] = set()
         cluster.tasks.later(self._reap())
 
     def contents(self, after: str = "") -> Iterator[tuple[Trashed, Item]]:
@@ -70,6 +71,21 @@ class Trash:
         )
         self._ledger.commit(MoveItem(item.parent.index, item.name, TRASH_INDEX, key))
         return key
+
+    def begin_draft(self, path: str) -> str:
+        """Return the key for a file that is being put together. It is doomed, but spared while we run."""
+        key = f"{self._cluster.new_stamp():020d}"
+        self._ledger.commit(SetFact.of(Trashed(key, path, self._ledger.wall_ns, doomed=True)))
+        self._drafts.add(key)
+        return key
+
+    def end_draft(self, key: str) -> None:
+        """Free it, unless it has been published."""
+        self._drafts.remove(key)
+        if key in self._state.trash.children:
+            self._doomed.append(key)
+        else:
+            self._ledger.commit(DropFact(Trashed.folder, key))
 
     def doom(self, entry: Trashed, why: str) -> None:
         log.info("giving up %s from the trash: %s", entry.path, why)
@@ -119,8 +135,11 @@ class Trash:
         return not self._ledger.stuck
 
     def _expired(self) -> Trashed | None:
-        for key in self._state.trash.order[:1]:
-            if self._ledger.wall_ns - self.entries[key].removed_ns >= self.kept_ns:
+        for key in self._state.trash.order[: len(self._drafts) + 1]:
+            if (
+                key not in self._drafts
+                and self._ledger.wall_ns - self.entries[key].removed_ns >= self.kept_ns
+            ):
                 return self.entries[key]
         return None
 

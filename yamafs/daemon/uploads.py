@@ -3,9 +3,10 @@
 import logging
 from array import array
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 from metadata.tree import Copy, File, block_row
-from protocol.errors import Busy, Invalid, LimitExceeded, NoSpace, NotEnoughNodes, Stale
+from protocol.errors import Busy, InUse, Invalid, LimitExceeded, NoSpace, NotEnoughNodes, Stale
 from protocol.limits import BLOCK_BYTES, PAGE_ROWS
 from protocol.messages.transfer import Placements, SlotGrant, StoredBlock
 from protocol.text import counted, show_size
@@ -22,7 +23,11 @@ UNSTAGED_MAX = 16 * PAGE_ROWS
 
 
 class Upload:
-    """`placed` has the slots handed out, by stamp. `staged` has, as one nameless file, those written."""
+    """`placed` has the slots handed out, by stamp. `staged` has, as one nameless file, those written.
+
+    An append has the path in `appends_to`, and in `base` the file that was there, if any. During a long
+    commit the staged blocks in `drafted` have gone to `drafts`, which go by their file's position.
+    """
 
     def __init__(self, owner: str, copies: int, overwrite: bool) -> None:
         self.owner = owner
@@ -30,6 +35,10 @@ class Upload:
         self.overwrite = overwrite
         self.placed: dict[int, list[Copy]] = {}
         self.staged = File("", "", 0, 0, owner, 0, copies, copies, array("I"))
+        self.appends_to = ""
+        self.base: File | None = None
+        self.drafts: dict[int, File] = {}
+        self.drafted = range(0)
         self.turn = 0
         self.took_trash = False
 
@@ -49,7 +58,8 @@ class Upload:
     def reservations(self) -> Iterator[Copy]:
         for copies in self.placed.values():
             yield from copies
-        for block in range(self.staged.block_count):
+        count = self.staged.block_count
+        for block in chain(range(min(self.drafted.start, count)), range(self.drafted.stop, count)):
             yield from self.staged.copies_of(block)
 
 
@@ -71,17 +81,24 @@ class Uploads:
     def _of_user(self, name: str) -> list[Upload]:
         return [upload for upload in self._open.values() if upload.owner == name]
 
-    def begin(self, session: Session, copies: int, overwrite: bool, blocks: int) -> None:
-        cluster, name = self._cluster, session.user.name
+    def begin(self, session: Session, upload: Upload, blocks: int) -> None:
+        cluster, name, copies = self._cluster, upload.owner, upload.copies
         if session in self._open:
             raise Invalid("this connection already has an upload; commit or abort it first")
+        if upload.appends_to:
+            self._check_sole_appender(upload)
         if len(self._of_user(name)) >= (limit := cluster.settings.max_uploads):
             raise LimitExceeded(f"{name} already has {counted(limit, 'upload')} open, which is MAX_UPLOADS")
         placer = self._placer(copies, ())
         if not placer.room(copies, blocks, cluster.state.trash.slots):
             raise self._no_room(placer, copies, blocks)
         self._check_reserved(name, blocks * copies)
-        self._open[session] = Upload(name, copies, overwrite)
+        self._open[session] = upload
+
+    def _check_sole_appender(self, upload: Upload) -> None:
+        for other in self._open.values():
+            if other.base is upload.base and (other.base or other.appends_to == upload.appends_to):
+                raise InUse(f"{other.owner} is appending to {upload.appends_to}; try again once that is done")
 
     def _check_reserved(self, name: str, more: int) -> int:
         """Return how many more slots the user may reserve."""
@@ -154,6 +171,8 @@ class Uploads:
     def end(self, session: Session) -> Steps[None]:
         """Give back whatever the upload still has."""
         if upload := self._open.pop(session, None):
+            for draft in upload.drafts.values():
+                self._trash.end_draft(draft.name)
             for number, copies in enumerate(slices(upload.reservations())):
                 if number:
                     yield None

@@ -24,6 +24,7 @@ FORCE = Option("force", "f", "replace existing files")
     "LOCAL... DIR",
     RECURSIVE,
     FORCE,
+    Option("append", "", "add to the end of existing files"),
     Option("text", "", "cut blocks at line ends; a line over 1 MiB is an error"),
     Option("binary", "", "fill every block"),
     Option("copies", "", "keep N copies of each block", "N"),
@@ -34,6 +35,7 @@ def copy_from(
     *operands: str,
     recursive: bool = False,
     force: bool = False,
+    append: bool = False,
     text: bool = False,
     binary: bool = False,
     copies: str | None = None,
@@ -44,6 +46,8 @@ def copy_from(
     standard input. Whether a file is text or binary is detected, unless you say.
     """
     *sources, last = operands
+    if force and append:
+        raise UsageError("choose one of -f and --append")
     if text and binary:
         raise UsageError("choose one of --text and --binary")
     if "-" in sources and len(sources) > 1:
@@ -66,13 +70,14 @@ def copy_from(
             sys.stdin.buffer if sources == ["-"] else locals_ if into else locals_[0],
             target,
             overwrite=force,
+            append=append,
             recursive=recursive,
             type=TEXT if text else BINARY if binary else None,
             copies=count,
             progress=progress,
             notify=notify,
         )
-    _sum_up(console, "stored", done, progress)
+    _sum_up(console, "appended" if append else "stored", done, progress)
 
 
 @command("cpto", "PATH... LOCAL_DIR", RECURSIVE, FORCE, group=GROUP)

@@ -1,6 +1,18 @@
 """One handler for each request that the daemon takes. Importing this package registers them all."""
 
-from yamafs.daemon.routes import access, check, copies, metrics, names, nodes, reads, removal, status, writes
+from yamafs.daemon.routes import (
+    access,
+    check,
+    commits,
+    copies,
+    metrics,
+    names,
+    nodes,
+    reads,
+    removal,
+    status,
+    writes,
+)
 from yamafs.daemon.routes.registry import ROUTES, Effect, Route
 
 __all__ = [
@@ -9,6 +21,7 @@ __all__ = [
     "Route",
     "access",
     "check",
+    "commits",
     "copies",
     "metrics",
     "names",

@@ -153,12 +153,16 @@ def _check_blocks(system: System, survey: _Survey, blocks: list[tuple[File, int]
     present = [(file, block) for file, block in blocks if file.parent and 0 <= block < file.block_count]
     copies = [(copy, file, block) for file, block in present for copy in file.copies_of(block)]
     conditions = {copy: members[copy[0]].condition[copy[1]] for copy, _, _ in copies}
+    contents = [file.content(block) for _, file, block in copies]
     if survey.deep:
         codes = yield from system.cluster.verify(copies)
         for (copy, _, _), code in zip(copies, codes, strict=True):
             conditions[copy] = {0: GOOD, -1: UNKNOWN, Corrupt.code: CORRUPT}.get(code, MISSING)
     else:
         yield None
+    for (copy, file, block), content in zip(copies, contents, strict=True):
+        if block < file.block_count and file.content(block) != content:
+            del conditions[copy]  # An append has replaced the block, and the slot may be in use again.
     for file, block in blocks:
         if block < 0:
             _close_file(system, survey)

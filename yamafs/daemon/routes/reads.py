@@ -49,8 +49,9 @@ class MapBuilder:
 
 
 @lru_cache(maxsize=4)
-def _offsets(file: File) -> "array[int]":
-    return array("Q", accumulate(file.block_sizes(), initial=0))
+def _known_starts(file: File) -> "array[int]":
+    """An append moves no block's start, so these only ever need extending."""
+    return array("Q", [0])
 
 
 def _block_at(file: File, offset: int) -> tuple[int, int]:
@@ -60,11 +61,17 @@ def _block_at(file: File, offset: int) -> tuple[int, int]:
     if offset >= file.size:
         return file.block_count, file.size
     last = file.block_count - 1
-    if last * BLOCK_BYTES + file.content(last)[0] == file.size:
+    last_start = file.size - file.content(last)[0]
+    if offset >= last_start:
+        return last, last_start
+    if last_start == last * BLOCK_BYTES:
         return offset // BLOCK_BYTES, offset - offset % BLOCK_BYTES
-    offsets = _offsets(file)
-    block = bisect_right(offsets, offset) - 1
-    return block, offsets[block]
+    starts = _known_starts(file)
+    if len(starts) <= last:
+        sizes = file.block_sizes(len(starts) - 1, last)
+        starts.extend(accumulate(sizes, initial=starts.pop()))
+    block = bisect_right(starts, offset) - 1
+    return block, starts[block]
 
 
 def _readable(system: System, path: str, version: int) -> File:
