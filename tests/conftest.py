@@ -4,6 +4,7 @@ from contextlib import ExitStack
 import pytest
 
 from tests.support.cluster import Cluster
+from yamafs.client import download
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -40,3 +41,16 @@ def common(_long_lived_cluster):
     """A freshly formatted cluster whose processes many tests share: leave them running."""
     _long_lived_cluster.fs.format(force=True)
     return _long_lived_cluster
+
+
+@pytest.fixture
+def fetched(monkeypatch):
+    """The size of every block that is asked of a node."""
+    sizes, read_blocks = [], download.read_blocks
+
+    def counting(nodes, blocks):
+        sizes.extend(block.size for block in blocks)
+        return read_blocks(nodes, blocks)
+
+    monkeypatch.setattr(download, "read_blocks", counting)
+    return sizes

@@ -8,20 +8,6 @@ import pytest
 import yamafs
 from protocol.messages.transfer import Locate
 from tests.support.inputs import MIB, noise, readings, same
-from yamafs.client import download
-
-
-@pytest.fixture
-def fetched(monkeypatch):
-    """The size of every block that is asked of a node."""
-    sizes, read_blocks = [], download.read_blocks
-
-    def counting(nodes, blocks):
-        sizes.extend(block.size for block in blocks)
-        return read_blocks(nodes, blocks)
-
-    monkeypatch.setattr(download, "read_blocks", counting)
-    return sizes
 
 
 @pytest.mark.parametrize("make", [noise, readings])
@@ -100,5 +86,7 @@ def test_many_files_are_read_in_order(common):
     wanted = ["/small", "/big", "/empty", "/small"]
     assert same(list(common.fs.read_many(wanted)), [contents[path] for path in wanted])
     assert list(common.fs.read_many([])) == []
+    contents = common.fs.read_many(["/big", "/small", "/missing"])
+    assert [len(next(contents)), len(next(contents))] == [2 * MIB + 1, 5]
     with pytest.raises(yamafs.NotFound, match="/missing"):
-        list(common.fs.read_many(["/small", "/missing"]))
+        next(contents)

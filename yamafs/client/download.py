@@ -2,12 +2,14 @@
 
 import operator
 import random
+import socket
 import time
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
+from functools import lru_cache
 from itertools import islice, takewhile
 from typing import NamedTuple
 
@@ -65,13 +67,32 @@ def list_blocks(transport: Transport, path: str) -> tuple[Entry, list[Block]]:
             return entry, blocks
 
 
+@lru_cache(maxsize=1024)
+def _is_this_machine(host: str) -> bool:
+    """Only an address of its own can be bound."""
+    try:
+        with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM) as probe:
+            probe.bind((host, 0))
+    except (OSError, TypeError, UnicodeError):
+        return False
+    return True
+
+
 def wanted_blocks(transport: Transport, page: BlockMap) -> list[Wanted]:
-    """A map's blocks. Good copies come first, and among them the one whose node has been asked for least."""
+    """A map's blocks. Good copies come first, then those on this machine, then nodes asked for least."""
     asked, slots, wanted = transport.bytes_asked.copy(), iter(page.slots), []
     names = [node.name for node in page.nodes]
+    far = [not _is_this_machine(transport.nodes.address(node).host) for node in page.nodes]
     for size, checksum, count in page.blocks:
         copies = [copy for copy in islice(slots, count) if copy.grant]
-        copies.sort(key=lambda copy: (copy.state != GOOD, asked.get(names[copy.node], 0), random.random()))
+        copies.sort(
+            key=lambda copy: (
+                copy.state != GOOD,
+                far[copy.node],
+                asked.get(names[copy.node], 0),
+                random.random(),
+            )
+        )
         if copies:
             asked[names[copies[0].node]] = asked.get(names[copies[0].node], 0) + size
         wanted.append(Wanted(size, checksum, [Location(page.nodes[c.node], c.slot, c.grant) for c in copies]))
@@ -103,6 +124,14 @@ class Piece(NamedTuple):
     @property
     def is_last(self) -> bool:
         return self.offset + self.size >= self.entry.size
+
+
+def _until_error(pieces: Iterator[Piece], errors: list[Error]) -> Iterator[Piece]:
+    """Maps are asked for ahead of time. A file's error must wait until the files before it are delivered."""
+    try:
+        yield from pieces
+    except Error as error:
+        errors.append(error)
 
 
 def _trimmed(data: Buffer | Error, size: int) -> Buffer | Error:
@@ -202,7 +231,10 @@ class Download:
         """
         file, pauses, failed = 0, iter(RETRY_PAUSES_S), 0
         while True:
-            with closing(self._fetch(self._pieces(file, offset, end), eager)) as fetched:
+            refusals: list[Error] = []
+            with closing(
+                self._fetch(_until_error(self._pieces(file, offset, end), refusals), eager)
+            ) as fetched:
                 for piece, data in fetched:
                     if isinstance(data, Error):
                         break
@@ -211,6 +243,8 @@ class Download:
                     pauses = iter(RETRY_PAUSES_S)
                     yield piece, data
                 else:
+                    if refusals:
+                        raise refusals.pop()
                     return
             if piece.block and piece.block.checksum != failed:
                 pauses, failed = iter(RETRY_PAUSES_S), piece.block.checksum
