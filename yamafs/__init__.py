@@ -84,3 +84,12 @@ __all__ = [
     "Usage",
     "connect",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`yamafs.dask` needs no import of its own, and costs nothing until it is used."""
+    if name == "dask":
+        import importlib
+
+        return importlib.import_module("yamafs.dask")
+    raise AttributeError(f"module 'yamafs' has no attribute {name!r}")
