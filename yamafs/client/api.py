@@ -67,9 +67,9 @@ class Client(AdminCalls):
         entry = self._lookup(path)
         return entry is not None and entry.is_directory
 
-    def scandir(self, path: str = "/") -> Iterator[Entry]:
-        """A directory's entries, in name order."""
-        return listing.scan(self._transport, paths.normalize(path))
+    def scandir(self, path: str = "/", *, after: str = "") -> Iterator[Entry]:
+        """A directory's entries in name order, from the first whose name sorts after `after`."""
+        return listing.scan(self._transport, paths.normalize(path), after)
 
     def listdir(self, path: str = "/") -> list[str]:
         return [entry.name for entry in self.scandir(path)]
@@ -267,9 +267,10 @@ class Client(AdminCalls):
             upload.abort()
             raise
 
-    def blocks(self, path: str) -> list[Block]:
-        """The offset, size and copies of each block."""
-        return self.info(path)[1]
+    def blocks(self, path: str, offset: int = 0, length: int | None = None) -> list[Block]:
+        """The offset, size and copies of each block, or of those that a range touches."""
+        start, end = byte_range(offset, length)
+        return [one for one in self.info(path)[1] if max(start, one.offset) < min(end, one.offset + one.size)]
 
     def info(self, path: str) -> tuple[Entry, list[Block]]:
         """`stat` and `blocks`, of one and the same version."""

@@ -19,8 +19,8 @@ def lookup(transport: Transport, path: str) -> Entry | None:
         return None
 
 
-def scan(transport: Transport, path: str) -> Iterator[Entry]:
-    after, more = "", True
+def scan(transport: Transport, path: str, after: str = "") -> Iterator[Entry]:
+    more = True
     while more:
         page = transport.call(ListDirectory(path, after))
         for entry in page.entries:

@@ -7,9 +7,10 @@ from contextlib import suppress
 from aiohttp import web
 
 from protocol.settings import Settings
-from yamafs.gateway import monitoring
+from yamafs.gateway import files, monitoring, oauth, webhdfs
 from yamafs.gateway.callers import CALLERS, CLIENT_IDLE_S, Callers
 from yamafs.gateway.errors import report_failures
+from yamafs.gateway.seats import SEATS, Seats
 
 # Stored files are other people's: by default nothing that is served may run, load or be framed.
 _DEFAULT_HEADERS = {
@@ -23,13 +24,19 @@ _DEFAULT_HEADERS = {
 def make_app(settings: Settings) -> web.Application:
     app = web.Application(middlewares=[report_failures])
     app[CALLERS] = Callers(settings)
+    app[SEATS] = Seats(128)
     app.cleanup_ctx.append(_tend_clients)
     app.on_response_prepare.append(_add_headers)
-    monitoring.add_to(app)
+    for part in (files, monitoring, oauth, webhdfs):
+        part.add_to(app)
     return app
 
 
-async def _add_headers(_request: web.Request, response: web.StreamResponse) -> None:
+async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
+    if "Expect" in request.headers and not request.content.is_eof():
+        # The body was never asked for, so whatever comes next on this connection could be taken for it.
+        response.force_close()
+        response.headers["Connection"] = "close"
     response.headers["Server"] = "yamafs"
     for name, value in _DEFAULT_HEADERS.items():
         response.headers.setdefault(name, value)

@@ -4,6 +4,7 @@ import asyncio
 import dataclasses
 import functools
 import time
+import weakref
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -35,6 +36,8 @@ class Callers:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._clients: dict[str, tuple[Client, float]] = {}
+        # One that was dropped during a long transfer is taken up again, so a token never has two.
+        self._in_use: weakref.WeakValueDictionary[str, Client] = weakref.WeakValueDictionary()
 
     async def client(self, token: str) -> Client:
         """Only a token that the daemon accepts is kept, so made-up ones push nobody out."""
@@ -45,7 +48,8 @@ class Callers:
         known = self._clients.get(token)
         if known and time.monotonic() - known[1] < TOKEN_CHECK_S:
             return known[0]
-        client = known[0] if known else Client(dataclasses.replace(self.settings, token=token))
+        if (client := self._in_use.get(token)) is None:
+            client = self._in_use[token] = Client(dataclasses.replace(self.settings, token=token))
         try:
             # The daemon judges every request anyway. This tells a dead token from one with too few rights.
             await blocking(client.whoami)
@@ -53,12 +57,10 @@ class Callers:
             self._clients.pop(token, None)
             client.close()
             raise Unauthenticated(str(error)) from None
-        kept, _ = self._clients.pop(token, (client, 0.0))
-        if kept is not client:  # Another request came first.
-            client.close()
-        self._clients[token] = kept, time.monotonic()
+        self._clients.pop(token, None)
+        self._clients[token] = client, time.monotonic()
         self.drop_idle()
-        return kept
+        return client
 
     def drop_idle(self) -> None:
         """Closing a client ends only its idle connections, so requests that still use it go on."""

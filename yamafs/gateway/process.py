@@ -32,7 +32,13 @@ async def _serve(settings: Settings, listener: socket.socket) -> None:
     loop.set_default_executor(ThreadPoolExecutor(THREADS_MAX, "gateway"))
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop.set)
-    runner = web.AppRunner(make_app(settings), access_log=None, shutdown_timeout=STOP_TIMEOUT_S)
+    runner = web.AppRunner(
+        make_app(settings),
+        access_log=None,
+        auto_decompress=False,
+        max_line_size=32768,
+        shutdown_timeout=STOP_TIMEOUT_S,
+    )
     await runner.setup()
     try:
         await web.SockSite(runner, listener).start()

@@ -1,0 +1,158 @@
+"""Operations that describe files, directories and where blocks are."""
+
+import json
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any
+
+from aiohttp import web
+
+from protocol.address import Address
+from protocol.limits import BLOCK_BYTES, PAGE_ROWS
+from protocol.messages.names import Entry
+from protocol.messages.transfer import CORRUPT, GOOD
+from yamafs.client.download import Block, BlockCopy
+from yamafs.gateway import streams
+from yamafs.gateway.webhdfs.operations import Call, json_operation, operation
+
+BATCH_ENTRIES = 1000
+GROUP = "yamafs"
+
+
+def _file_status(entry: Entry, suffix: str) -> dict[str, Any]:
+    """Rights come from tokens, so `permission` and `group` only fill the schema."""
+    mtime_ms = entry.mtime_ns // 10**6
+    return {
+        "accessTime": 0 if entry.is_directory else mtime_ms,
+        "blockSize": 0 if entry.is_directory else BLOCK_BYTES,
+        "group": GROUP,
+        "length": entry.size,
+        "modificationTime": mtime_ms,
+        "owner": entry.owner or GROUP,
+        "pathSuffix": suffix,
+        "permission": "755" if entry.is_directory else "644",
+        "replication": entry.copies,
+        "type": "DIRECTORY" if entry.is_directory else "FILE",
+    }
+
+
+def _statuses(call: Call, after: str = "") -> Iterator[dict[str, Any]]:
+    """A directory's entries, or a file itself."""
+    if (entry := call.entry()).is_directory:
+        for child in call.fs.scandir(call.path, after=after):
+            yield _file_status(child, child.name)
+    else:
+        yield _file_status(entry, "")
+
+
+async def _send_list(call: Call, outer: str, inner: str, items: Iterator[object]) -> web.StreamResponse:
+    """`{outer: {inner: [items]}}`, a page at a time, since the list may be of millions."""
+
+    def pieces() -> streams.Pieces:
+        lead = f'{{"{outer}": {{"{inner}": ['
+        page = list(islice(items, PAGE_ROWS))
+        while following := list(islice(items, PAGE_ROWS)):
+            yield f"{lead}{json.dumps(page)[1:-1]}".encode()
+            lead, page = ", ", following
+        yield f"{lead}{json.dumps(page)[1:]}}}}}".encode()
+
+    response = web.StreamResponse(headers={"Content-Type": "application/json"})
+    await streams.send(call.request, response, pieces())
+    return response
+
+
+@json_operation("GET", "GETFILESTATUS")
+def get_file_status(call: Call) -> object:
+    return {"FileStatus": _file_status(call.entry(), "")}
+
+
+@operation("GET", "LISTSTATUS")
+async def list_status(call: Call) -> web.StreamResponse:
+    return await _send_list(call, "FileStatuses", "FileStatus", _statuses(call))
+
+
+@json_operation("GET", "LISTSTATUS_BATCH")
+def list_status_batch(call: Call) -> object:
+    """`remainingEntries` counts no further than the daemon's page. Clients only ask whether it is 0."""
+    page = list(islice(_statuses(call, call.query.text("startafter")), PAGE_ROWS))
+    listing = {"FileStatuses": {"FileStatus": page[:BATCH_ENTRIES]}}
+    return {"DirectoryListing": {"partialListing": listing, "remainingEntries": len(page[BATCH_ENTRIES:])}}
+
+
+@json_operation("GET", "GETCONTENTSUMMARY")
+def get_content_summary(call: Call) -> object:
+    call.entry()
+    usage = call.fs.usage(call.path)
+    counts = {"directoryCount": usage.directories, "fileCount": usage.files, "length": usage.size}
+    space = {"spaceConsumed": usage.slots * BLOCK_BYTES, "quota": -1, "spaceQuota": -1, "typeQuota": {}}
+    return {"ContentSummary": {**counts, **space}}
+
+
+@json_operation("GET", "GETHOMEDIRECTORY")
+def get_home_directory(call: Call) -> object:
+    user = call.fs.whoami()
+    return {"Path": user.paths[0] if user.paths else f"/user/{user.name}"}
+
+
+def _blocks(call: Call) -> Iterator[Block]:
+    offset, length = call.query.number("offset") or 0, call.query.number("length")
+    call.file()
+    yield from call.fs.blocks(call.path, offset, length)
+
+
+def _holders(block: Block) -> list[BlockCopy]:
+    return [copy for copy in block.copies if copy.state == GOOD]
+
+
+def _is_corrupt(copies: Iterable[BlockCopy]) -> bool:
+    return {copy.state for copy in copies} == {CORRUPT}
+
+
+def _rack(copy: BlockCopy) -> str:
+    return f"/{copy.rack or 'default-rack'}"
+
+
+def _block_location(block: Block) -> object:
+    holders = _holders(block)
+    names = [str(Address(copy.host, copy.port)) for copy in holders]
+    return {
+        "cachedHosts": [],
+        "corrupt": _is_corrupt(block.copies),
+        "hosts": [copy.host for copy in holders],
+        "length": block.size,
+        "names": names,
+        "offset": block.offset,
+        "storageTypes": ["DISK"] * len(holders),
+        "topologyPaths": [f"{_rack(copy)}/{name}" for copy, name in zip(holders, names, strict=True)],
+    }
+
+
+@operation("GET", "GETFILEBLOCKLOCATIONS")
+async def get_file_block_locations(call: Call) -> web.StreamResponse:
+    return await _send_list(call, "BlockLocations", "BlockLocation", map(_block_location, _blocks(call)))
+
+
+def _located_block(block: Block) -> object:
+    nodes = [
+        {"ipAddr": copy.host, "hostName": copy.host, "storageID": copy.node, "networkLocation": _rack(copy)}
+        | {"xferPort": copy.port, "infoPort": 0, "ipcPort": 0}
+        for copy in _holders(block)
+    ]
+    return {
+        "block": {
+            "blockPoolId": GROUP,
+            "blockId": block.offset,
+            "numBytes": block.size,
+            "generationStamp": 0,
+        },
+        "startOffset": block.offset,
+        "isCorrupt": _is_corrupt(block.copies),
+        "locations": nodes,
+    }
+
+
+@json_operation("GET", "GET_BLOCK_LOCATIONS")
+def get_block_locations(call: Call) -> object:
+    """The same in the form that Hadoop 3.3.4, and so Spark 3, asks for."""
+    state = {"fileLength": call.file().size, "isUnderConstruction": False, "isLastBlockComplete": True}
+    return {"LocatedBlocks": {**state, "locatedBlocks": [_located_block(block) for block in _blocks(call)]}}
