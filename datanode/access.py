@@ -7,11 +7,12 @@ import time
 from contextlib import closing
 
 from protocol import tls
-from protocol.address import Address, is_loopback
+from protocol.address import is_loopback, parse_addresses
 from protocol.connection import Connection
 from protocol.credentials import load_secrets, read_claims, read_secret, save_secrets
 from protocol.dialer import Dialer
 from protocol.errors import Denied, Invalid
+from protocol.finder import Finder
 from protocol.messages.access import Certify, Join
 from protocol.settings import Settings
 
@@ -35,7 +36,9 @@ class NodeAccess:
             fields = ["token", "key", "invitation", "filesystem"]
             advice = f"delete it, and join again with `node invite {settings.name}`"
             self._token, self._key, self._invitation_id, address = load_secrets(self._path, fields, advice)
-            settings = dataclasses.replace(settings, filesystem=settings.filesystem or Address.parse(address))
+            settings = dataclasses.replace(
+                settings, filesystem=settings.filesystem or parse_addresses(address)
+            )
         if settings.invite:
             claims = read_claims(settings.invite)
             if (claims.get("role"), claims.get("sub")) != ("invited", settings.name):
@@ -46,6 +49,7 @@ class NodeAccess:
                 raise Invalid("--fingerprint does not belong to this invitation; paste the line again")
         self.settings = settings
         self.dialer = Dialer(settings, self._credential)
+        self.finder = Finder(settings, self.dialer)
         self.policy = tls.Policy(settings.tls or tls.AUTO)
         if identity := tls.own_identity(settings):
             tls.server_context(identity, None)  # Bad files are refused at the start.
@@ -59,11 +63,13 @@ class NodeAccess:
             f"run `node invite {name}` there, and paste the line that it prints here"
         )
 
-    def connect(self, daemon: Address) -> Connection:
+    def connect(self, deadline_s: float = 0.0) -> Connection:
         """A connection to register on, which shows our certificate if it is TLS."""
         if self.settings.invite and read_claims(self.settings.invite).get("jti") != self._invitation_id:
-            self._join(daemon)
-        connection = self.dialer.daemon(daemon)
+            self._join(deadline_s)
+        connection = self.finder.connect(deadline_s)
+        daemon = connection.address
+        assert daemon
         self.policy.mode = self.dialer.mode
         listen = self.settings.listen
         exposed = daemon.is_wildcard or bool(listen and listen.host and not is_loopback(listen.host))
@@ -72,15 +78,16 @@ class NodeAccess:
             return connection
         with closing(connection):
             self._renew(connection)
-        return self.dialer.daemon(daemon)
+        return self.finder.connect(deadline_s)
 
-    def _join(self, daemon: Address) -> None:
+    def _join(self, deadline_s: float) -> None:
         from protocol import keypairs
 
         settings, key = self.settings, keypairs.new_key()
         save_secrets(f"{self._path}.new", {})  # An invitation must not be spent if it cannot be kept.
         try:
-            with closing(Dialer(settings, lambda: settings.invite).daemon(daemon)) as connection:
+            finder = Finder(settings, Dialer(settings, lambda: settings.invite))
+            with closing(finder.connect(deadline_s)) as connection:
                 token = connection.call(Join(keypairs.signing_request(key))).token
         except Denied as error:
             raise NoCredential(str(error)) from None
@@ -92,7 +99,7 @@ class NodeAccess:
             "token": token,
             "key": self._key,
             "invitation": self._invitation_id,
-            "filesystem": str(daemon),
+            "filesystem": ",".join(map(str, settings.filesystem or [finder.active])),
         }
         save_secrets(self._path, kept)
         log.info("the invitation is spent; from now on the credential in %s is used", self._path)
@@ -101,8 +108,8 @@ class NodeAccess:
     def is_due(self) -> bool:
         return 0 < self._renew_at < time.time()
 
-    def renew(self, daemon: Address) -> None:
-        with closing(self.dialer.daemon(daemon)) as connection:
+    def renew(self) -> None:
+        with closing(self.finder.connect()) as connection:
             self._renew(connection)
 
     def _renew(self, connection: Connection) -> None:

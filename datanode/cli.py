@@ -22,7 +22,10 @@ _FLAGS = {
     "name": ("NAME", "the node's name (default: the host name)"),
     "data": ("FILE", "where blocks are stored (default: HOME/nodes/NAME/data.bin)"),
     "size": ("SIZE", "create the data file with this size, such as 150M or 2T, if it does not exist"),
-    "filesystem": ("HOST:PORT", "the daemon's address (default: from the home folder)"),
+    "filesystem": (
+        "HOST:PORT",
+        "the daemon's address, or a list with commas (default: from the home folder)",
+    ),
     "listen": ("HOST:PORT", "where to serve blocks (default: a free port on the way to the daemon)"),
     "rack": ("RACK", "copies of a block go to different racks when there are several"),
     "invite": ("INVITATION", "the single-use credential from `node invite`"),

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 RETRY_FIRST_S = 0.05
 RETRY_MAX_S = 2.0
+SEARCH_S = 30.0  # For an active daemon among several, before the log hears of it.
 WATCH_S = 0.25
 RENEWAL_CHECK_S = 600.0
 
@@ -93,10 +94,13 @@ class DataNode:
             delay_s = min(2 * delay_s, RETRY_MAX_S)
 
     def _link_once(self) -> None:
-        settings = self._settings
-        daemon = settings.daemon_address()
-        connection = self._access.connect(daemon)
+        settings, finder = self._settings, self._access.finder
+        connection = self._access.connect(time.monotonic() + SEARCH_S * finder.has_choice)
         try:
+            daemon = connection.address
+            assert daemon
+            if finder.has_choice:
+                connection.probe = lambda: finder.is_active(connection)
             connection.silence_max_s = max(settings.node_timeout, GREETING_TIMEOUT_S)
             address = self._serve(daemon.host if daemon.is_wildcard else connection.socket.getsockname()[0])
             log.info("connected to the daemon at %s; serving blocks on %s", daemon, address)
@@ -146,7 +150,7 @@ class DataNode:
         while not self._stopping.wait(RENEWAL_CHECK_S):
             try:
                 if self._access.is_due:
-                    self._access.renew(self._settings.daemon_address())
+                    self._access.renew()
             except (OSError, NoCredential) as error:
                 log.warning("the certificate is not renewed yet: %s", error)
 

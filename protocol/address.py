@@ -10,6 +10,7 @@ from protocol.errors import InUse, Invalid, from_os
 from protocol.limits import HOST_BYTES_MAX
 
 DEFAULT_PORT = 5040
+LIST_MAX = 16
 _GET_ADDRESS = 0x8915  # SIOCGIFADDR
 
 
@@ -43,6 +44,14 @@ class Address(NamedTuple):
     def dialable(self) -> "Address":
         """Where a program on the same machine reaches a listener on this address."""
         return Address({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host), self.port)
+
+
+def parse_addresses(text: str) -> tuple[Address, ...]:
+    """A comma-separated list, without its repeats."""
+    parts = [part.strip() for part in text.split(",") if part.strip()] or [text]
+    if len(parts) > LIST_MAX:
+        raise Invalid(f"a list may have {LIST_MAX} addresses, and this one has {len(parts)}")
+    return tuple(dict.fromkeys(map(Address.parse, parts)))
 
 
 def is_loopback(host: str) -> bool:

@@ -45,6 +45,8 @@ class Connection:
         self.socket = sock
         self.peer = peer
         self.node = node
+        self.address: Address | None = None  # As it was dialled.
+        self.caller = 0  # With a request's id, this identifies the request to any daemon.
         self.silence_max_s = SILENCE_MAX_S
         self.probe: Callable[[], bool] = lambda: True
         self.body_max = BODY_BYTES_MAX
@@ -64,7 +66,9 @@ class Connection:
         except UnicodeError:
             raise Unreachable(f"cannot reach {peer} at {address}: that is no host name", node) from None
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        return cls(sock, f"{peer} at {address}", node)
+        connection = cls(sock, f"{peer} at {address}", node)
+        connection.address = address
+        return connection
 
     @contextmanager
     def closed_on_error(self) -> Iterator[None]:
@@ -99,7 +103,7 @@ class Connection:
 
     def greet(self, credential: str, timeout_s: float) -> None:
         self.silence_max_s = timeout_s
-        self.call(Hello(credential))
+        self.call(Hello(credential, self.caller))
         self.silence_max_s = SILENCE_MAX_S
 
     def call(self, request: Request[Answer]) -> Answer:
@@ -192,6 +196,10 @@ class Connection:
         poller = select.poll()
         poller.register(fd, event)
         return bool(poller.poll(timeout_s * 1000))
+
+    @property
+    def last_request_id(self) -> int:
+        return self._next_id
 
     @property
     def is_settled(self) -> bool:

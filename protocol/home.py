@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 
-from protocol.address import Address
+from protocol.address import Address, parse_addresses
 from protocol.errors import Unreachable, from_os
 
 
@@ -57,11 +57,11 @@ class Home:
     def data(self, node: str) -> str:
         return f"{self.path}/nodes/{node}/data.bin"
 
-    def daemon_address(self) -> Address:
-        """The address that this home's daemon listens on."""
+    def daemon_addresses(self) -> tuple[Address, ...]:
+        """The address that this home's daemon listens on, then those of any that can take its place."""
         try:
             with open(self.address, encoding="utf-8", errors="replace") as file:
-                return Address.parse(file.read())
+                return parse_addresses(file.read().strip())
         except FileNotFoundError:
             raise Unreachable(
                 f"no daemon is running in {self.path}; start one with `yamafs --local 3`, "

@@ -50,19 +50,13 @@ class Pool:
             else:
                 connection.close()
 
-    @contextmanager
-    def borrow(self, key: Hashable, connect: Callable[[], Connection]) -> Iterator[Connection]:
-        connection = self.take(key, connect)
-        try:
-            yield connection
-        finally:
-            self.give_back(key, connection)
-
-    def close(self) -> None:
+    def close(self, but: Hashable = None) -> None:
+        if self._pid != os.getpid():
+            self._reset()
         with self._lock:
-            for idle in self._idle.values():
-                while idle:
-                    idle.pop()[0].close()
+            for key in self._idle.keys() - {but}:
+                for connection, _ in self._idle.pop(key):
+                    connection.close()
 
 
 class NodePool:
@@ -88,7 +82,7 @@ class NodePool:
             self._pool.give_back((node.name, address), connection)
 
     def address(self, node: NodeContact) -> Address:
-        return Address(node.host or self._dialer.daemon_host, node.port)
+        return Address(node.host or self._dialer.daemon_address.host, node.port)
 
     def _connect(self, node: NodeContact) -> Connection:
         started = time.monotonic()

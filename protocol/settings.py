@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
-from protocol.address import DEFAULT_PORT, Address
+from protocol.address import DEFAULT_PORT, Address, parse_addresses
 from protocol.errors import Invalid, from_os
 from protocol.home import Home, default_home
 from protocol.limits import BLOCK_BYTES, COPIES_MAX, KIB, MIB, SLOTS_MAX
@@ -67,7 +67,8 @@ class Settings:
 
     home: Home = _setting(Home(""), lambda text: Home(_path(text)), is_path=True)  # noqa: RUF009
     listen: Address | None = _setting(None, Address.parse)  # noqa: RUF009
-    filesystem: Address | None = _setting(None, Address.parse)  # noqa: RUF009
+    filesystem: tuple[Address, ...] = _setting((), parse_addresses)
+    daemon_wait: float = _setting(20.0, _amount("seconds"))
     token: str = field(default="", repr=False, metadata={"parse": str.strip, "is_path": False})
     tls: str = _setting("", _tls_mode)
     tls_ca: str = _setting("", _path, is_path=True)
@@ -97,8 +98,8 @@ class Settings:
     scrub_rate: int = _setting(20 * MIB, parse_size)
     scrub_days: float = _setting(14.0, _amount("days"))
 
-    def daemon_address(self) -> Address:
-        return self.filesystem or self.home.daemon_address()
+    def daemon_addresses(self) -> tuple[Address, ...]:
+        return self.filesystem or self.home.daemon_addresses()
 
     def for_local_nodes(self) -> dict[str, str]:
         """The keys that the daemon passes on to the DataNodes that it starts."""
@@ -156,7 +157,10 @@ def _convert(layer: _Layer, folder: str) -> Iterator[tuple[str, Any]]:
                 _parse(lambda text: Address.parse(text).host, *layer[host_key]) if host_key in layer else ""
             )
             port = _parse(_whole(0, 65535), *layer[port_key]) if port_key in layer else default_port
-            yield key.lower(), Address(host or ("" if key == "LISTEN" else "127.0.0.1"), port)
+            yield (
+                key.lower(),
+                Address(host, port) if key == "LISTEN" else (Address(host or "127.0.0.1", port),),
+            )
     for key, (text, origin) in layer.items():
         if item := _FIELDS.get(_YAMA_KEYS.get(key, key)):
             if not text:

@@ -26,7 +26,10 @@ COMMON = (
     Option("home", "", "the folder for state, logs and credentials", "DIR"),
     Option("config", "", "a KEY=VALUE settings file (default: HOME/yamafs.conf, if it exists)", "FILE"),
     Option(
-        "filesystem", "", "for commands: the daemon's address (default: from the home folder)", "HOST:PORT"
+        "filesystem",
+        "",
+        "for commands: the daemon's address, or a list with commas (default: from the home folder)",
+        "HOST:PORT",
     ),
 )
 DAEMON = (
@@ -209,7 +212,7 @@ def _run_daemon(options: dict[str, Any]) -> int:
                 Daemon(settings, start_up, lambda at: make_relay(settings, at), notify, on_crash)
             )
             fs = stack.enter_context(
-                Client(dataclasses.replace(settings, filesystem=daemon.address, token=""))
+                Client(dataclasses.replace(settings, filesystem=(daemon.address,), token=""))
             )
             if local:
                 nodes.start(local, settings, daemon.address)

@@ -25,7 +25,9 @@ def _report(first: int, end: int) -> SlotReport:
 
 
 def _serve(settings, shape: Shape, node: int) -> None:
-    link = Dialer(settings, lambda: read_secret(settings.home.node_token)).daemon(settings.daemon_address())
+    link = Dialer(settings, lambda: read_secret(settings.home.node_token)).daemon(
+        settings.daemon_addresses()[0]
+    )
     who = (f"Nodo{node + 1}", CLUSTER_ID, "disk", "process")
     link.call(Register(*who, 0, "", 0, "127.0.0.1", 1, shape.slots_per_node, DISK_FREE_BYTES))
     beaten_s = 0.0

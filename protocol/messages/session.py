@@ -1,7 +1,7 @@
 """Opening a connection, and the answers that any request may get."""
 
 from protocol import errors
-from protocol.codec import U16
+from protocol.codec import U16, U64
 from protocol.frames import Message, Request
 
 
@@ -25,9 +25,13 @@ class Failure(Message, code=0x02):
 
 
 class Hello(Request[Done], code=0x03):
-    """The first message: a token for the daemon, or a ticket for a DataNode."""
+    """The first message: a token for the daemon, or a ticket for a DataNode.
+
+    `caller` is a random number that names this connection, for a later `Recall`.
+    """
 
     credential: str = ""
+    caller: U64 = 0
 
 
 class Ping(Request[Done], code=0x04):

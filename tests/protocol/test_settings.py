@@ -68,7 +68,7 @@ def test_the_original_yama_keys_are_understood(load):
         "IP_FILESYSTEM=127.0.0.2\nPUERTO_FILESYSTEM=5003\nNOMBRE_NODO=NODO1\nPUERTO_WORKER=5050\n"
         "RUTA_DATABIN=/srv/data.bin\nIP_NODO=127.0.0.3\nPUERTO_DATANODE=5051\n"
     )
-    assert (found.filesystem, found.listen) == (Address("127.0.0.2", 5003), Address("127.0.0.3", 5051))
+    assert (found.filesystem, found.listen) == ((Address("127.0.0.2", 5003),), Address("127.0.0.3", 5051))
     assert (found.name, found.data, found.worker_port) == ("NODO1", "/srv/data.bin", 5050)
 
 

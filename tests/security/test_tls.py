@@ -130,8 +130,8 @@ def test_renewal_keeps_the_fingerprint_and_cures_an_expired_certificate():
 
 def test_a_node_renews_its_certificate_when_it_is_due(secure, monkeypatch):
     settings = dataclasses.replace(load_settings({"home": str(secure.home)}), name="Renewing")
-    access, daemon = NodeAccess(settings), Address.parse(secure.address)
-    access.connect(daemon).close()
+    access = NodeAccess(settings)
+    access.connect().close()
 
     def serial():
         return handshake(
@@ -142,7 +142,7 @@ def test_a_node_renews_its_certificate_when_it_is_due(secure, monkeypatch):
     assert not access.is_due
     monkeypatch.setattr(time, "time", lambda: later)
     assert access.is_due
-    access.renew(daemon)
+    access.renew()
     assert not access.is_due
     assert serial() != first
 

@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 
 from protocol import paths
+from protocol.connection import Connection
 from protocol.errors import Invalid
 from protocol.limits import COPIES_MAX
 from protocol.messages import admin
@@ -84,9 +85,11 @@ class AdminCalls(AccessCalls, MetricsCalls):
 
     def fsck(self, path: str = "/", *, deep: bool = False) -> CheckReport:
         """Check tables against bitmaps and nodes; with `deep`, have every copy read."""
-        request = admin.Check(paths.normalize(path), deep)
-        problems: list[Problem] = []
-        with self._transport.daemon() as connection:
+        normal = paths.normalize(path)
+
+        def check(connection: Connection) -> CheckReport:
+            request = admin.Check(normal, deep)
+            problems: list[Problem] = []
             while True:
                 page = call(connection, request)
                 problems += page.problems
@@ -94,21 +97,24 @@ class AdminCalls(AccessCalls, MetricsCalls):
                     return CheckReport(page.files, page.blocks, problems)
                 request.resume = True
 
+        return self._transport.converse(check)
+
     def release_held(self) -> int:
         """Accept damaged or restored metadata as it is, and free the slots held for it. Returns how many."""
         return self._transport.call(admin.ReleaseHeld()).count
 
     def backup(self, local: LocalPath, *, overwrite: bool = False) -> int:
         """Write a consistent copy of the metadata to a local file, and return its size."""
-        with (
-            LocalFile(os.fspath(local), overwrite=overwrite, mode=0o600) as out,
-            self._transport.daemon() as connection,
-        ):
-            offset = 0
-            while True:
-                part = call(connection, admin.Backup(offset))
-                out.write(part.data)
-                offset += len(part.data)
-                if offset >= part.size:
-                    out.publish(durably=True)
-                    return offset
+
+        def fetch(connection: Connection) -> int:
+            with LocalFile(os.fspath(local), overwrite=overwrite, mode=0o600) as out:
+                offset = 0
+                while True:
+                    part = call(connection, admin.Backup(offset))
+                    out.write(part.data)
+                    offset += len(part.data)
+                    if offset >= part.size:
+                        out.publish(durably=True)
+                        return offset
+
+        return self._transport.converse(fetch)

@@ -132,7 +132,7 @@ class _Caller:
 
 def make_relay(settings: Settings, address: Address) -> Callable[[Connection, Frame, str], None]:
     def relay(connection: Connection, frame: Frame, credential: str) -> None:
-        own = dataclasses.replace(settings, filesystem=address.dialable(), token=credential)
+        own = dataclasses.replace(settings, filesystem=(address.dialable(),), daemon_wait=0, token=credential)
         with closing(Transport(own)) as transport:
             if isinstance(frame.message, StoreFile):
                 _serve_store(transport, _Caller(connection), frame.request_id, frame.message)

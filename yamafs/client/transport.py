@@ -1,13 +1,18 @@
 """A client's connections: to the daemon, and to the DataNodes that it names."""
 
+import math
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
 
+from protocol.address import Address
 from protocol.connection import Connection
 from protocol.credentials import client_token
 from protocol.dialer import Dialer
-from protocol.errors import Busy, Error, Unreachable
+from protocol.errors import Busy, Error, NotActive, Unreachable
+from protocol.finder import Finder
 from protocol.frames import Answer, Request
 from protocol.limits import PAGE_BYTES
 from protocol.pool import NodePool, Pool
@@ -16,6 +21,9 @@ from protocol.settings import Settings
 
 BUSY_WAIT_MAX_S = 60.0
 ANSWER_WAIT_MAX_S = 3600.0  # A backup of millions of files takes minutes. The daemon is probed meanwhile.
+LOSSES_MAX = 5  # Of the daemon under one request, which may be what brings it down.
+
+_T = TypeVar("_T")
 
 
 def call(connection: Connection, request: Request[Answer]) -> Answer:
@@ -35,40 +43,70 @@ def path_pages(paths: Iterable[str]) -> Iterator[list[str]]:
     return batches(paths, len, PAGE_BYTES // 4)
 
 
+def is_lost(connection: Connection, error: Error) -> bool:
+    """Whether the daemon went away or stepped down, as opposed to refusing a request."""
+    connection.is_broken |= isinstance(error, NotActive)
+    return connection.is_broken and isinstance(error, Unreachable | NotActive)
+
+
 class Transport:
     """Safe to share between threads, and to use after a fork."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._dialer = Dialer(settings, lambda: client_token(settings))
+        self._finder = Finder(settings, self._dialer)
         self.nodes = NodePool(self._dialer)
         self.bytes_asked: dict[str, int] = {}  # By node, so that reads can be shared evenly.
         self._pool = Pool()
+        self._pooled_for: Address | None = None
+        self._gave_up_s = -math.inf
 
     def _connect(self) -> Connection:
-        address = self.settings.daemon_address()
+        now_s, wait_s = time.monotonic(), self.settings.daemon_wait
         try:
-            connection = self._dialer.daemon(address)
-        except Unreachable as error:
-            raise Unreachable(f"{error}; start it with `yamafs`, or check the address") from None
-        connection.silence_max_s, connection.probe = ANSWER_WAIT_MAX_S, self._answers
+            # In a long outage, calls do not each wait all over again.
+            connection = self._finder.connect(0.0 if now_s - self._gave_up_s < wait_s else now_s + wait_s)
+        except Unreachable:
+            self._gave_up_s = time.monotonic()
+            raise
+        self._gave_up_s = -math.inf
+        connection.silence_max_s = ANSWER_WAIT_MAX_S
+        own = weakref.proxy(connection)  # With no cycle, a connection that is dropped closes at once.
+        connection.probe = lambda: self._finder.is_active(own)
         return connection
 
-    def _answers(self) -> bool:
-        try:
-            self._connect().close()
-        except Error as error:
-            return not isinstance(error, Unreachable)
-        return True
-
     def take(self) -> Connection:
-        return self._pool.take(None, self._connect)
+        if self._pooled_for != (active := self._finder.active):
+            self._pooled_for = active
+            self._pool.close(but=active)
+        return self._pool.take(active, self._connect)
 
     def give_back(self, connection: Connection) -> None:
-        self._pool.give_back(None, connection)
+        self._pool.give_back(connection.address, connection)
 
-    def daemon(self) -> AbstractContextManager[Connection]:
-        return self._pool.borrow(None, self._connect)
+    @contextmanager
+    def daemon(self) -> Iterator[Connection]:
+        connection = self.take()
+        try:
+            yield connection
+        finally:
+            self.give_back(connection)
+
+    def converse(self, talk: Callable[[Connection], _T]) -> _T:
+        """Hold a conversation that changes nothing. If the daemon is lost, it starts over with the next."""
+        losses = 0
+        while True:
+            connection = self.take()
+            try:
+                return talk(connection)
+            except Error as error:
+                if not is_lost(connection, error):
+                    raise
+                if (losses := losses + 1) == LOSSES_MAX:
+                    raise Unreachable(str(error)) from None
+            finally:
+                self.give_back(connection)
 
     def call(self, request: Request[Answer]) -> Answer:
         connection = self.take()

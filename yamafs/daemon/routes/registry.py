@@ -72,7 +72,11 @@ class Route:
                 if self.effect is Effect.ADDS and (above := _missing_above(system, user, path)):
                     raise Denied(f"{path}: permission denied: {above} does not exist, and {confined}")
         phase = system.membership.phase
-        if phase not in (self.phases if self.for_all or user.role == Role.ADMIN else WHEN_STABLE):
+        needs_nodes = self.effect is Effect.OPENS and self.paths is not None
+        served = phase in (self.phases if self.for_all or user.role == Role.ADMIN else WHEN_STABLE)
+        if phase == UNSTABLE and (needs_nodes or not served) and system.membership.expects_nodes():
+            raise Busy("DataNodes are still joining; try again in a moment")
+        if not served:
             raise system.membership.not_ready()
         ledger = system.ledger
         if self.effect in (Effect.PREPARES, Effect.ADDS, Effect.FREES) and ledger.stuck:
