@@ -1,13 +1,15 @@
 """The client's calls for watching the system: its counters, its nodes' slots, and whether it is ready."""
 
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
 from itertools import accumulate, islice
 from math import inf
 from typing import NamedTuple
 
+from protocol.address import Address
 from protocol.connection import Connection
-from protocol.errors import Invalid
+from protocol.errors import Invalid, NotActive, Unreachable
 from protocol.messages.metrics import CELLS_MAX, AskReady, GetCounters, MapSlots, SlotMap, Tally
 from protocol.settings import Settings
 from protocol.tallies import BOUNDS_S, BUCKETS
@@ -54,10 +56,20 @@ def _by_operation(tallies: Iterable[Tally]) -> dict[str, Requests]:
 
 
 def check_ready(settings: Settings) -> None:
-    """Raise unless the daemon answers and the system is stable. This takes no token."""
-    with closing(Connection.open(settings.daemon_address(), "the daemon")) as connection:
-        connection.silence_max_s = READY_WAIT_S
-        connection.call(AskReady())
+    """Raise unless some daemon answers that the system is stable. This takes no token."""
+
+    def ask(address: Address) -> None:
+        with closing(Connection.open(address, "the daemon")) as connection:
+            connection.silence_max_s = READY_WAIT_S
+            connection.call(AskReady())
+
+    addresses = settings.daemon_addresses()
+    askers = ThreadPoolExecutor(len(addresses), "yamafs-ready")
+    answers = [askers.submit(ask, address) for address in addresses]
+    askers.shutdown(wait=False)  # A frozen daemon is not waited for, once another is ready.
+    if all(answer.exception() for answer in as_completed(answers)):
+        # The active daemon's reason tells the most.
+        min(answers, key=lambda answer: isinstance(answer.exception(), Unreachable | NotActive)).result()
 
 
 class MetricsCalls:
