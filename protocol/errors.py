@@ -105,7 +105,7 @@ class LimitExceeded(Error, code=20, number=errno.E2BIG):
     """A request is past one of the documented limits."""
 
 
-class NotActive(Error, code=21, number=errno.EREMOTE):
+class NotActive(Unreachable, code=21, number=errno.EREMOTE):
     """This daemon stands by, or was deposed. `node` is the active one's `HOST:PORT`, if that is known."""
 
     @classmethod

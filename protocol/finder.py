@@ -133,7 +133,7 @@ class Finder:
             failures = {address: failures[address] for address in addresses if address in failures}
             all_failed = len(failures) == len(addresses)
             for error in failures.values():
-                is_refusal = not isinstance(error, Unreachable | NotActive)
+                is_refusal = not isinstance(error, Unreachable)
                 if is_refusal and (all_failed or now_s - started_s > REFUSAL_WAIT_S):
                     raise error
             hopeful = self.active or any(isinstance(error, NotActive) for error in failures.values())

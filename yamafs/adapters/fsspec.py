@@ -120,7 +120,7 @@ class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
             return [self._own_path(one) for one in path]
         address, stripped = split_url(path)
         if address and address != self._address:
-            own = self._address or str(self.client._transport.settings.daemon_address())
+            own = self._address or ",".join(map(str, self.client._transport.settings.daemon_addresses()))
             if not _addresses(address) & _addresses(own):
                 raise Invalid(
                     f"{path} names the daemon {address}, and this file system is that of {own}; "

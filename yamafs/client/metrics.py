@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from protocol.address import Address
 from protocol.connection import Connection
-from protocol.errors import Invalid, NotActive, Unreachable
+from protocol.errors import Invalid, Unreachable
 from protocol.messages.metrics import CELLS_MAX, AskReady, GetCounters, MapSlots, SlotMap, Tally
 from protocol.settings import Settings
 from protocol.tallies import BOUNDS_S, BUCKETS
@@ -69,7 +69,7 @@ def check_ready(settings: Settings) -> None:
     askers.shutdown(wait=False)  # A frozen daemon is not waited for, once another is ready.
     if all(answer.exception() for answer in as_completed(answers)):
         # The active daemon's reason tells the most.
-        min(answers, key=lambda answer: isinstance(answer.exception(), Unreachable | NotActive)).result()
+        min(answers, key=lambda answer: isinstance(answer.exception(), Unreachable)).result()
 
 
 class MetricsCalls:

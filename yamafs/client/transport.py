@@ -46,7 +46,7 @@ def path_pages(paths: Iterable[str]) -> Iterator[list[str]]:
 def is_lost(connection: Connection, error: Error) -> bool:
     """Whether the daemon went away or stepped down, as opposed to refusing a request."""
     connection.is_broken |= isinstance(error, NotActive)
-    return connection.is_broken and isinstance(error, Unreachable | NotActive)
+    return connection.is_broken and isinstance(error, Unreachable)
 
 
 class Transport:
