@@ -1,11 +1,12 @@
-"""Whole states: setting one aside for `--clean`, backing one up, and restoring either."""
+"""Whole states: setting one aside, backing one up, restoring either, and replacing a replica of etcd's."""
 
 import gzip
 import os
 import shutil
 import tarfile
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import IO
 
 from metadata import journal, tables
@@ -20,16 +21,17 @@ from protocol.limits import MIB
 
 _DISK = Disk()
 _SECRETS = "secrets/cluster.json"
+_ORIGIN = "etcd.origin"
 
 
-def _checkpoint_names() -> list[str]:
+def checkpoint_names() -> list[str]:
     names = [tables.DIRECTORIES, tables.DIRECTORY_EXTRAS, tables.NODES, tables.BITMAPS]
     return [*names, tables.FILES, tables.TRASHED_FILES, *FACT_TYPES, tables.MANIFEST]
 
 
 def _state_names() -> list[str]:
     """All that yamafs writes in the metadata folder. The manifest is last: without it, nothing loads."""
-    return [tables.REDO, f"{tables.REDO}.new", DAMAGED_JOURNAL, tables.JOURNAL, *_checkpoint_names()]
+    return [_ORIGIN, tables.REDO, f"{tables.REDO}.new", DAMAGED_JOURNAL, tables.JOURNAL, *checkpoint_names()]
 
 
 def _move_state(source: str, target: str, names: list[str]) -> None:
@@ -46,9 +48,13 @@ def set_aside_states(home: Home) -> list[str]:
     return [f"{home.set_aside}/{number}" for number in numbers]
 
 
+def has_state(home: Home) -> bool:
+    return bool(set(_state_names()) & set(_DISK.names(home.metadata)))
+
+
 def set_aside(home: Home) -> str | None:
     """Move the present state out of the way, and say where to."""
-    if not set(_state_names()) & set(_DISK.names(home.metadata)):
+    if not has_state(home):
         return None
     earlier = set_aside_states(home)
     target = f"{home.set_aside}/{int(os.path.basename(earlier[-1])) + 1 if earlier else 1}"
@@ -86,6 +92,43 @@ def discard(folder: str) -> None:
             os.rmdir(empty)
 
 
+def origin(home: Home) -> str:
+    """Which state in etcd the tables are a replica of. Empty if they are a system's own, or missing."""
+    try:
+        return _DISK.read(f"{home.metadata}/{_ORIGIN}").decode(errors="replace").strip() or "unknown"
+    except FileNotFoundError:
+        return ""
+
+
+def set_origin(home: Home, name: str) -> None:
+    """Make tables that have every change a replica; or, with an empty name, a system's own."""
+    if name:
+        _DISK.replace(f"{home.metadata}/{_ORIGIN}", f"{name}\n".encode())
+    _DISK.remove(f"{home.metadata}/{tables.JOURNAL if name else _ORIGIN}")
+    _DISK.sync(home.metadata)
+
+
+@contextmanager
+def new_replica(home: Home, name: str) -> Iterator[str]:
+    """A folder to fill with tables, which then replace the present replica."""
+    folder, staging = home.metadata, f"{home.metadata}/incoming"
+    _DISK.remove(staging)
+    _DISK.make_folders(staging)
+    try:
+        yield staging
+        _DISK.remove(f"{folder}/{tables.MANIFEST}")  # A crash from here on leaves nothing that loads.
+        set_origin(home, name)
+        for old in set(_state_names()) - {_ORIGIN}:
+            _DISK.remove(f"{folder}/{old}")
+        for new in set(_DISK.names(staging)) - {tables.MANIFEST}:
+            _DISK.rename(f"{staging}/{new}", f"{folder}/{new}")
+        _DISK.sync_everything(folder)
+        _DISK.rename(f"{staging}/{tables.MANIFEST}", f"{folder}/{tables.MANIFEST}")
+        _DISK.sync(folder)
+    finally:
+        _DISK.remove(staging)
+
+
 def write_backup(home: Home, out: IO[bytes]) -> None:
     """Archive the tables and the keys. Call it between checkpoints, when the tables are of one moment."""
     with tarfile.open(fileobj=out, mode="w:gz", compresslevel=1) as archive:
@@ -95,7 +138,7 @@ def write_backup(home: Home, out: IO[bytes]) -> None:
                 member.type, member.size = tarfile.REGTYPE, archive.getmember(member.linkname).size
             return member if member.isfile() or member.isdir() else None
 
-        for name in _checkpoint_names():
+        for name in checkpoint_names():
             archive.add(os.path.realpath(f"{home.metadata}/{name}"), f"metadata/{name}", filter=restorable)
         archive.add(os.path.realpath(home.cluster_secrets), _SECRETS)
 
@@ -106,9 +149,9 @@ def restore(home: Home, source: str) -> str | None:
     _DISK.remove(staging)
     try:
         if os.path.isdir(source):
-            if os.path.realpath(source) == os.path.realpath(home.metadata):
+            if os.path.realpath(source) == os.path.realpath(home.metadata) and not origin(home):
                 raise Invalid(f"{source} is the present state; start without --restore")
-            for name in set(_state_names()) & set(_DISK.names(source)):
+            for name in (set(_state_names()) - {_ORIGIN}) & set(_DISK.names(source)):
                 _copy(f"{source}/{name}", f"{staging}/metadata/{name}")
             finish_checkpoint(_DISK, f"{staging}/metadata")
         else:

@@ -15,6 +15,7 @@ from protocol.paths import check_label
 from protocol.text import parse_size
 
 FILE_BYTES_MAX = 64 * KIB
+ETCD_PORT = 2379
 _T = TypeVar("_T")
 
 
@@ -57,6 +58,27 @@ def _tls_mode(text: str) -> str:
     return text.lower()
 
 
+def _etcd_members(text: str) -> tuple[tuple[str, Address], ...]:
+    """Each member's scheme, which may be empty, and its address."""
+    members = []
+    for member in filter(None, re.split(r"[,\s]+", text)):
+        scheme, _, address = member.rstrip("/").rpartition("://")
+        if "@" in address:
+            raise Invalid("credentials do not go in an address; set ETCD_USER and ETCD_PASSWORD")
+        if scheme.lower() not in ("", "http", "https"):
+            raise Invalid(f"'{member}' is no member of etcd; write HOST:PORT, or https://HOST:PORT")
+        members.append((scheme.lower(), Address.parse(address, ETCD_PORT)))
+    if not members:
+        raise Invalid(f"'{text}' names no member of etcd; write HOST:PORT,HOST:PORT,...")
+    return tuple(dict.fromkeys(members))
+
+
+def _etcd_prefix(text: str) -> str:
+    if not re.fullmatch(r"[\w./-]{1,200}", text, re.ASCII) or not text.strip("/"):
+        raise Invalid(f"'{text[:80]}' is no prefix; use up to 200 ASCII letters, digits and . _ - /")
+    return text
+
+
 def _setting(default: _T, parse: Callable[[str], _T], *, is_path: bool = False) -> _T:
     return field(default=default, metadata={"parse": parse, "is_path": is_path})
 
@@ -86,6 +108,16 @@ class Settings:
     max_uploads: int = _setting(256, _whole(1, 2**31 - 1))
     max_reserved_slots: int = _setting(20_000_000, _whole(1, 10**12 - 1))
     grant_lifetime: float = _setting(300.0, _amount("seconds", 1))
+
+    etcd: tuple[tuple[str, Address], ...] = _setting((), _etcd_members)
+    secret_file: str = _setting("", _path, is_path=True)
+    etcd_prefix: str = _setting("/yamafs", _etcd_prefix)
+    etcd_lease: int = _setting(4, _whole(2, 600))
+    etcd_ca: str = _setting("", _path, is_path=True)
+    etcd_cert: str = _setting("", _path, is_path=True)
+    etcd_key: str = _setting("", _path, is_path=True)
+    etcd_user: str = _setting("", str)
+    etcd_password: str = field(default="", repr=False, metadata={"parse": str, "is_path": False})
 
     name: str = _setting("", lambda text: check_label(text, "node name"))
     data: str = _setting("", _path, is_path=True)

@@ -45,7 +45,7 @@ VERSION = Option("version", "", "show the version")
 
 
 class Program(NamedTuple):
-    """Something that runs in the foreground against a daemon. `run` takes the options and the operands."""
+    """Something that runs in the foreground. `run` takes the options and the operands."""
 
     operands: str
     summary: str
@@ -66,8 +66,20 @@ def _gateway(options: dict[str, Any], _operands: list[str]) -> int:
     return run(_settings(options), address)
 
 
+def _migrate(options: dict[str, Any], operands: list[str]) -> int:
+    if operands[0] not in ("etcd", "local"):
+        raise UsageError(f"a system moves to `etcd` or to `local`, not to '{operands[0]}'")
+    if not (settings := _settings(options)).etcd:
+        raise UsageError("migrate needs the setting ETCD, as in YAMAFS_ETCD=HOST:PORT,HOST:PORT,HOST:PORT")
+    from yamafs.daemon.shared.site import migrate
+
+    print(migrate(settings, lambda text: say(f"{PROGRAM}: {text}"), to_etcd=operands[0] == "etcd"))
+    return DONE
+
+
 PROGRAMS = {
     "console": Program("", "the console, against a running daemon", (), _console),
+    "migrate": Program("STORE", "move a stopped system to `etcd`, or back to `local`", (), _migrate),
     "gateway": Program(
         "",
         "serve the dashboard, WebHDFS and metrics over HTTP",
@@ -176,7 +188,8 @@ def _run_console(fs: Client, settings: Settings, greeting: str) -> int:
 
 def _run_daemon(options: dict[str, Any]) -> int:
     from yamafs.client.relay import make_relay
-    from yamafs.daemon.process import Daemon, StartUp
+    from yamafs.daemon.process import Daemon
+    from yamafs.daemon.startup import StartUp
     from yamafs.local import NODES_MAX, LocalNodes
 
     def notify(text: str) -> None:
@@ -196,7 +209,9 @@ def _run_daemon(options: dict[str, Any]) -> int:
         raise UsageError(
             f"{settings.copies} copies need --local {settings.copies} or more; or set COPIES={local}"
         )
-    start_up = StartUp("clean" in options, options.get("restore"), "salvage" in options)
+    start_up = StartUp(
+        "clean" in options, options.get("restore"), "salvage" in options, "no_console" in options
+    )
     crashed = threading.Event()
     stopping_is_normal = "no_console" in options  # A script that is stopped has not done its work.
 

@@ -10,6 +10,7 @@ from protocol.messages.session import Done
 
 UNFORMATTED, UNSTABLE, STABLE = "unformatted", "unstable", "stable"
 LIVE, JOINING, DOWN, DRAINING, DRAINED, WAITING = "live", "joining", "down", "draining", "drained", "waiting"
+ACTIVE, STANDBY, LOADING, FAILING = "active", "standby", "loading", "failing"
 
 
 class NodeStatus(NamedTuple):
@@ -27,6 +28,16 @@ class NodeStatus(NamedTuple):
     scrubbing: bool
     scrub_percent: U8
     scrubbed_at_s: U64
+    note: str
+
+
+class DaemonStatus(NamedTuple):
+    """One of the daemons that share an etcd. `behind` counts the changes that it has yet to take in."""
+
+    address: str
+    role: str
+    version: str
+    behind: U64
     note: str
 
 
@@ -50,6 +61,7 @@ class Status(Message, code=0x50):
     nodes: Sequence[NodeStatus]
     waiting: Sequence[NodeStatus]
     warnings: Sequence[str]
+    daemons: Sequence[DaemonStatus] = ()
 
 
 class GetStatus(Request[Status], code=0x51):
@@ -158,3 +170,10 @@ class Backup(Request[BackupPart], code=0x60):
     """At offset 0, take a backup of the metadata. Later offsets read on, on this connection."""
 
     offset: U64 = 0
+
+
+class Failover(Request[Done], code=0x90):
+    """Have the daemon at `away_from`, if it still is the active one, hand over to `to` or to any standby."""
+
+    away_from: str
+    to: str = ""

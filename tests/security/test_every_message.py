@@ -70,6 +70,7 @@ RULES = [
     Rule(admin.StartRebalance(), ADMIN),
     Rule(admin.ReleaseHeld(), ADMIN),
     Rule(admin.Backup(), ADMIN),
+    Rule(admin.Failover("127.0.0.1:1"), ADMIN),
     Rule(access.CreateToken("reader", "admin"), ADMIN),
     Rule(access.ListTokens(), ADMIN),
     Rule(access.RevokeToken("nobody"), ADMIN),

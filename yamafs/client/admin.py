@@ -1,11 +1,13 @@
 """The client's calls for running the system: its state, its nodes, its copies and its metadata."""
 
 import os
+import time
 from dataclasses import dataclass
 
 from protocol import paths
+from protocol.address import Address
 from protocol.connection import Connection
-from protocol.errors import Invalid
+from protocol.errors import Invalid, Unreachable
 from protocol.limits import COPIES_MAX
 from protocol.messages import admin
 from protocol.messages.admin import Problem, Status
@@ -14,6 +16,8 @@ from yamafs.client.copy_out import LocalFile
 from yamafs.client.metrics import MetricsCalls
 from yamafs.client.transfers import LocalPath
 from yamafs.client.transport import call
+
+NODES_WAIT_S = 10.0  # For them to find a daemon that has taken over.
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,21 @@ class AdminCalls(AccessCalls, MetricsCalls):
     def format(self, *, force: bool = False) -> None:
         """Start afresh on the connected nodes. Without `force`, `NotEmpty` if files would be lost."""
         self._transport.call(admin.Format(force))
+
+    def failover(self, to: str = "") -> str:
+        """Have a standby take over: the one at this address, or any. Returns its address once it serves."""
+        to, before = to and str(Address.parse(to)), self.status()
+        old = before.daemons[0].address if before.daemons else ""
+        self._transport.call(admin.Failover(old, to))
+        deadline = time.monotonic() + NODES_WAIT_S
+        while (status := self.status()).state != before.state and status.state == admin.UNSTABLE:
+            if time.monotonic() > deadline:
+                break
+            time.sleep(0.05)
+        new = status.daemons[0].address
+        if new != to if to else new == old:
+            raise Unreachable(f"the standby did not take over, and {new} is active; see `status`")
+        return new
 
     def remove_copy(self, path: str, block: int, copy: int) -> None:
         """Drop one copy of a block, which then keeps that many. The last good one is refused."""

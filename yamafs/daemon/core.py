@@ -8,7 +8,6 @@ import logging
 import random
 
 from metadata.state import State
-from protocol import tls
 from protocol.address import Address
 from protocol.errors import Denied, Error, NotReady, ProtocolError, Stale
 from protocol.frames import Message
@@ -106,7 +105,7 @@ class Core:
         answer: Message = Done()
         try:
             if isinstance(message, GetAuthority):
-                answer = self._authority()
+                answer = self.gate.keys.offered_authority()
             elif isinstance(message, AskReady):
                 if (phase := self.system.membership.phase) != STABLE:
                     answer = Failure.of(NotReady(f"the system is {phase}"))
@@ -121,11 +120,6 @@ class Core:
         self.ledger.outbox.ready.append(Delivery(session, request_id, answer, is_answer=True))
         if session.user is NOBODY:
             self.ledger.hang_up(session, None)
-
-    def _authority(self) -> Message:
-        if self.gate.keys.policy.mode == tls.OFF:
-            raise Denied("TLS is turned off in this daemon; set TLS=off here too, or use a newer token")
-        return self.gate.keys.authority
 
     def _hear_node(self, session: Session, request_id: int, message: Message) -> None:
         if isinstance(message, Heartbeat):

@@ -92,17 +92,27 @@ class Loop:
         self._waker.wake()
 
     def run(self) -> None:
+        """Until `stop`, or the end of the daemon's tenure."""
+        tenure, farewell = self._core.system.tenure, None
         self._selector.register(self._listener, selectors.EVENT_READ)
         self._selector.register(self._waker.reader, selectors.EVENT_READ)
         try:
             more = True
-            while not self._stopping:
+            while not (self._stopping or tenure.heir) and tenure.holds():
                 more = self._turn(0 if more else TICK_S)
-            self._wind_down()
+            self._core.activity.sum_up_strangers(self._core.ledger.wall_ns)
+            self._core.system.membership.mark()
+            self._persist_until(lambda: self._persistence.is_journaled or not tenure.holds())
+            self._deliver()
+            farewell = tenure.end()
         finally:
             for peer in self._peers.values():
-                peer.channel.close()
+                if peer.lent:
+                    peer.channel.blocking().interrupt()
+                else:
+                    peer.channel.close(farewell)
             self._selector.close()
+        self._persist_until(lambda: self._persistence.is_settled)  # No caller need wait for the tables.
 
     def _turn(self, timeout_s: float) -> bool:
         ready = self._selector.select(timeout_s)
@@ -130,17 +140,13 @@ class Loop:
         self._core.record_activity()
         return more or any(self._is_listened_to(peer) for peer in self._unread)
 
-    def _wind_down(self) -> None:
-        ledger = self._core.ledger
-        self._core.activity.sum_up_strangers(ledger.wall_ns)
-        self._core.system.membership.mark()
+    def _persist_until(self, is_done: Callable[[], bool]) -> None:
         self._persistence.dispatch(hurry=True)
-        while not self._persistence.is_settled:
+        while not is_done():
             time.sleep(0.002)
             self._core.set_time(now())
             self._persistence.collect()
             self._persistence.dispatch(hurry=True)
-        self._deliver()
 
     # Coming and going
 
@@ -251,6 +257,9 @@ class Loop:
         self._watch(peer)
 
     def _deliver(self) -> None:
+        # Every waiting message was composed before this instant, so none comes from a stale state.
+        if not self._core.system.tenure.holds():
+            return
         outbox = self._core.ledger.outbox
         outbox.release(self._core.ledger.durable)
         for delivery in outbox.take():

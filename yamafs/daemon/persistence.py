@@ -26,6 +26,8 @@ _T = TypeVar("_T")
 
 
 def _failure(error: OSError, what: str) -> Error:
+    if isinstance(error, Error):  # The store's own words.
+        return error
     failure = from_os(error, f"the daemon cannot write its {what}")
     return type(failure)(f"{failure}; it goes on by itself once its disk has room and works")
 
@@ -159,6 +161,11 @@ class Persistence:
                 future.set_exception(failure)
             else:
                 self._submit(self._table_lane, lambda work=work, future=future: _run_into(future, work))  # type: ignore[misc]
+
+    @property
+    def is_journaled(self) -> bool:
+        """Whether every change is durable, or cannot be made so for now."""
+        return not self._appending and bool(self._ledger.stuck or not self._ledger.unjournaled)
 
     @property
     def is_settled(self) -> bool:

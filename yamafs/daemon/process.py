@@ -1,27 +1,25 @@
 """A running daemon: its home, its lock, its port, and the threads of the loop and the two lanes."""
 
-import gc
 import logging
 import os
 import random
-import socket
 import sys
 import tempfile
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, suppress
 from typing import IO, Self
 
 from metadata import archive
 from metadata.inspection import inspect_tables
-from metadata.store import LocalStore
-from protocol.address import DEFAULT_PORT, Address, listen, outward_host
+from metadata.state import State
+from metadata.store import LocalStore, Store
+from protocol.address import DEFAULT_PORT, LIST_MAX, Address, listen, outward_host
 from protocol.channel import raise_descriptor_limit
 from protocol.disk import Disk
-from protocol.errors import Error, InUse, Invalid, from_os
+from protocol.errors import Error, Stale, Unreachable, from_os
 from protocol.home import Home
 from protocol.logs import LogFile, start_logging
 from protocol.settings import Settings
@@ -30,20 +28,15 @@ from yamafs.daemon.activity import Activity, audit_gap
 from yamafs.daemon.core import Core
 from yamafs.daemon.keys import Keys
 from yamafs.daemon.loop import Loop, Relay, Waker, now
+from yamafs.daemon.memory import building_state
 from yamafs.daemon.persistence import Persistence
+from yamafs.daemon.startup import StartUp, owning, prepare_local
+from yamafs.daemon.tenure import Tenure
 
 log = logging.getLogger(__name__)
 
 RENEW_EVERY_S = 3600.0
-
-
-@dataclass(frozen=True)
-class StartUp:
-    """What to do with the earlier state, other than load it."""
-
-    clean: bool = False
-    restore: str | None = None
-    salvage: bool = False
+ADDRESSES_EVERY_S = 0.25
 
 
 class HomeChores:
@@ -88,15 +81,6 @@ class HomeChores:
         return self.persistence.between_checkpoints(work)
 
 
-def _freeze_survivors(phase: str, info: dict[str, int]) -> None:
-    """A full collection stops the loop while it visits every file, so each is visited only once.
-
-    The price is that a tree which `format` drops keeps its memory until the next start.
-    """
-    if phase == "stop" and info["generation"] == 2:
-        gc.freeze()
-
-
 class Daemon:
     """Serves from entering its `with` block until leaving it. `notify` gets what the admin should know.
 
@@ -116,6 +100,10 @@ class Daemon:
         self._make_relay = make_relay
         self._notify = notify
         self._exits = ExitStack()
+        self._loop: Loop | None = None
+        self._others: Callable[[], list[str]] = list
+        self._noted: list[str] = []
+        self._stopping = threading.Event()
         self.ended = threading.Event()
         self._on_crash = on_crash
 
@@ -132,39 +120,84 @@ class Daemon:
         self._exits.close()
 
     def _start(self, exits: ExitStack) -> None:
-        settings, home, disk = self._settings, self._settings.home, Disk()
-        if os.path.exists(f"{home.metadata}/__init__.py"):
-            raise Invalid(f"{home.metadata} is source code, not a state folder; choose another --home")
-        disk.make_folders(home.path)
-        lock = disk.open(home.lock, create=True)
-        exits.callback(lock.close)
-        if not lock.lock():
-            raise InUse(f"another daemon is running in {home.path}; use `yamafs console`, or another --home")
-        listener = exits.enter_context(listen(settings.listen or Address("127.0.0.1", DEFAULT_PORT)))
-        self.address = Address(*listener.getsockname()[:2])
+        settings, home = self._settings, self._settings.home
+        exits.enter_context(owning(home, "use `yamafs console`, or another --home"))
         raise_descriptor_limit()
-        activity = Activity(
+        self._activity = Activity(
             start_logging(home.log("yamafs"), screen=False).write, LogFile(home.log("audit"), audit_gap).write
         )
-        log.info("starting in %s, on %s", home.path, self.address)
-        self._prepare_state()
-        keys = Keys.load(settings)
+        self._waker = exits.enter_context(closing(Waker()))
+        work = self._start_shared(exits) if settings.etcd else self._start_alone(exits)
 
-        store = LocalStore(disk, home.metadata, salvage=self._start_up.salvage)
-        waker = Waker()
-        exits.callback(waker.close)
-        gc.disable()  # A million new files would set off many collections that find nothing.
-        try:
+        self._note_addresses()
+        exits.callback(self._forget_address)
+        if settings.etcd:
+            noting = threading.Thread(target=self._keep_addresses, name="addresses", daemon=True)
+            noting.start()
+            exits.callback(noting.join)
+        sys.setswitchinterval(0.001)  # The loop must not wait long for a lane that is computing.
+        thread = threading.Thread(target=self._run, args=(work,), name="loop", daemon=True)
+        thread.start()
+        exits.callback(thread.join)
+        exits.callback(self._stop)
+        threading.Thread(target=self._renew_certificates, name="renewal", daemon=True).start()
+
+    def _listen(self, exits: ExitStack) -> None:
+        self._listener = exits.enter_context(
+            listen(self._settings.listen or Address("127.0.0.1", DEFAULT_PORT))
+        )
+        self.address = Address(*self._listener.getsockname()[:2])
+        log.info("starting in %s, on %s", self._settings.home.path, self.address)
+
+    def _start_alone(self, exits: ExitStack) -> Callable[[], None]:
+        home = self._settings.home
+        self._listen(exits)
+        prepare_local(home, self._start_up, self._notify)
+        keys = Keys.load(self._settings)
+        self._keys: Callable[[], Keys] = lambda: keys
+        store = LocalStore(Disk(), home.metadata, salvage=self._start_up.salvage)
+        with building_state():
             state = store.load()
-            exits.callback(store.close)
-            lanes = [exits.enter_context(ThreadPoolExecutor(1)) for _ in range(2)]
-            chores = HomeChores(home, lanes[1], waker.wake)
-            core = Core(state, settings, chores, now(), random.Random(), keys)
-            core.activity, core.gate.public_address = activity, str(self._public_address())
-            gc.freeze()
-            gc.callbacks.append(_freeze_survivors)
-        finally:
-            gc.enable()
+        exits.callback(store.close)
+        self._lanes = [exits.enter_context(ThreadPoolExecutor(1)) for _ in range(2)]
+        return self._new_loop(store, state, Tenure()).run
+
+    def _start_shared(self, exits: ExitStack) -> Callable[[], None]:
+        from yamafs.daemon.shared.site import Site
+        from yamafs.daemon.shared.standby import Standby
+
+        site = exits.enter_context(closing(Site(self._settings, self._notify)))
+        site.reach(patient=self._start_up.patient)  # Meanwhile a closed port sends callers on at once.
+        self._listen(exits)
+        secret = site.prepare(self._start_up)
+        self._lanes = [exits.enter_context(ThreadPoolExecutor(1)) for _ in range(2)]
+        standby = exits.enter_context(
+            Standby(site, secret, self._listener, self._public_address(), self._lanes[1])
+        )
+        self._keys, self._others = lambda: standby.keys, standby.others
+        with suppress(Unreachable, Stale):  # These pass, and it tries again.
+            standby.load()
+
+        def take_turn() -> None:
+            if turn := standby.await_turn(self._stopping):
+                loop = self._new_loop(turn.store, turn.store.state, turn.tenure)
+                standby.stop_pointing()
+                loop.run()
+                self._loop = None
+
+        def take_turns() -> None:
+            while not self._stopping.is_set():
+                take_turn()
+
+        return take_turns
+
+    def _new_loop(self, store: Store, state: State, tenure: Tenure) -> Loop:
+        lanes, waker = self._lanes, self._waker
+        with building_state():
+            chores = HomeChores(self._settings.home, lanes[1], waker.wake)
+            core = Core(state, self._settings, chores, now(), random.Random(), self._keys())
+        core.activity, core.system.tenure = self._activity, tenure
+        core.gate.public_address = str(self._public_address())
         log.info(
             "loaded %s; the system is %s", counted(state.root.files, "file"), core.system.membership.phase
         )
@@ -172,49 +205,51 @@ class Daemon:
             log.error("damaged metadata: %s", damage)
             self._notify(f"warning: damaged metadata: {damage}; run `fsck`")
         chores.persistence = Persistence(core.ledger, store, lanes[0], lanes[1], waker.wake)
-        loop = Loop(core, chores.persistence, listener, waker, self._make_relay(self.address))
+        loop = self._loop = Loop(
+            core, chores.persistence, self._listener, waker, self._make_relay(self.address)
+        )
+        if self._stopping.is_set():
+            loop.stop()
+        return loop
 
-        disk.replace(home.address, f"{self.address}\n".encode())
-        exits.callback(self._forget_address)
-        sys.setswitchinterval(0.001)  # The loop must not wait long for a lane that is computing.
-        thread = threading.Thread(target=self._run, args=(loop, listener), name="loop", daemon=True)
-        thread.start()
-        exits.callback(thread.join)
-        exits.callback(loop.stop)
-        threading.Thread(target=self._renew_certificates, args=(keys,), name="renewal", daemon=True).start()
+    def _stop(self) -> None:
+        self._stopping.set()
+        if loop := self._loop:
+            loop.stop()
+
+    def _note_addresses(self, *, running: bool = True) -> None:
+        """Programs that share the home find the other daemons there too, also while this one is down."""
+        listed = [*[str(self.address)] * running, *self._others()][:LIST_MAX]
+        if not listed:
+            os.remove(self._settings.home.address)
+        elif listed != self._noted:
+            Disk().replace(self._settings.home.address, f"{','.join(listed)}\n".encode())
+            self._noted = listed
+
+    def _keep_addresses(self) -> None:
+        while not self._stopping.wait(ADDRESSES_EVERY_S):
+            with suppress(OSError):
+                self._note_addresses()
 
     def _public_address(self) -> Address:
         host = self._settings.advertise or (outward_host() if self.address.is_wildcard else self.address.host)
         return Address(host, self.address.port)
 
-    def _renew_certificates(self, keys: Keys) -> None:
+    def _renew_certificates(self) -> None:
         while not self.ended.wait(RENEW_EVERY_S):
             try:
-                keys.renew(time.time())
+                self._keys().renew(time.time())
             except Error as error:
                 log.error("keeping the present certificate: %s", error)
 
-    def _prepare_state(self) -> None:
-        home, start_up = self._settings.home, self._start_up
-        if start_up.restore:
-            previous = archive.restore(home, start_up.restore)
-            log.warning("restored the metadata from %s", start_up.restore)
-        else:
-            previous = archive.set_aside(home) if start_up.clean else None
-        if previous:
-            log.warning("the earlier state was set aside in %s", previous)
-            self._notify(
-                f"the earlier state is set aside; until a `format`, `--restore {previous}` brings it back"
-            )
-
-    def _run(self, loop: Loop, listener: socket.socket) -> None:
+    def _run(self, work: Callable[[], None]) -> None:
         try:
-            loop.run()
+            work()
             log.info("stopped")
         except BaseException:
             # Memory may now disagree with the journal. Only a restart from the disk is safe.
             log.exception("internal error; stopping")
-            listener.close()  # Or clients would wait for an answer that never comes.
+            self._listener.close()  # Or clients would wait for an answer that never comes.
             try:
                 self._notify(
                     f"the daemon stopped on an internal error; see {self._settings.home.log('yamafs')}"
@@ -226,4 +261,4 @@ class Daemon:
 
     def _forget_address(self) -> None:
         with suppress(OSError):
-            os.unlink(self._settings.home.address)
+            self._note_addresses(running=False)

@@ -18,6 +18,7 @@ from yamafs.daemon.rebalance import Rebalance
 from yamafs.daemon.repair import Repair
 from yamafs.daemon.sessions import Session
 from yamafs.daemon.tasks import Steps
+from yamafs.daemon.tenure import Tenure
 from yamafs.daemon.trash import Trash
 from yamafs.daemon.uploads import Uploads
 
@@ -54,6 +55,7 @@ class System:
         self.state = ledger.state
         self.settings = settings
         self.chores = chores
+        self.tenure = Tenure()
         self.meters: defaultdict[type[Message], Meter] = defaultdict(Meter)  # Fed by the driver's clock.
         self._build({})
 

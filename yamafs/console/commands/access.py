@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Sequence
 
-from protocol.address import Address, is_loopback
+from protocol.address import is_loopback, parse_addresses
 from protocol.program import UsageError, say
 from protocol.settings import parse_data_size
 from protocol.text import parse_duration, show_duration
@@ -92,12 +92,13 @@ def invite_node(
     line starts it again.
     """
     parse_data_size(size)
-    lifetime_s, given = parse_duration(expires), address and Address.parse(address)
+    lifetime_s, given = parse_duration(expires), address and parse_addresses(address)
     invitation = console.fs.invite_node(name, lifetime_s=lifetime_s)
-    daemon = given or Address.parse(invitation.address)
+    daemons = given or parse_addresses(invitation.address)
+    daemon, listed = daemons[0], ",".join(map(str, daemons))
     if sys.stdout.isatty():
         say(f"Run this on that machine within {show_duration(lifetime_s)}; --data FILE chooses the disk:")
-    flags = {"name": name, "size": size, "filesystem": daemon, "fingerprint": invitation.fingerprint}
+    flags = {"name": name, "size": size, "filesystem": listed, "fingerprint": invitation.fingerprint}
     words = [word for flag, value in flags.items() for word in (f"--{flag}", str(value))]
     print(shlex.join(["yamafs-datanode", *words, "--invite", invitation.token]), flush=True)
     if is_loopback(daemon.host):

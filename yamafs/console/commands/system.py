@@ -23,7 +23,16 @@ def _node_data(nodes: Sequence[NodeStatus]) -> list[dict[str, Any]]:
 
 
 def _status_data(status: Status) -> dict[str, Any]:
-    return {**vars(status), "nodes": _node_data(status.nodes), "waiting": _node_data(status.waiting)}
+    nodes = {"nodes": _node_data(status.nodes), "waiting": _node_data(status.waiting)}
+    return {**vars(status), **nodes, "daemons": [daemon._asdict() for daemon in status.daemons]}
+
+
+def _daemon_lines(status: Status) -> Iterator[str]:
+    rows = [["DAEMON", "ROLE", "VERSION", ""]]
+    for daemon in status.daemons:
+        behind = f"{counted(daemon.behind, 'change')} behind" if daemon.behind else ""
+        rows.append([daemon.address, daemon.role, daemon.version, daemon.note or behind])
+    yield from table(rows)
 
 
 def _notes(node: NodeStatus) -> str:
@@ -61,7 +70,7 @@ def _health(status: Status) -> str:
 
 @command("status", "", JSON, group=GROUP)
 def show_status(console: Console) -> Report:
-    """Show the system's state, health and nodes."""
+    """Show the system's state, health, daemons and nodes."""
     status = console.fs.status()
 
     def lines() -> Iterator[str]:
@@ -72,6 +81,9 @@ def show_status(console: Console) -> Report:
         facts = [["state", status.state], ["files", files], ["slots", slots], ["health", _health(status)]]
         yield from table([*facts, *(["warning", warning] for warning in status.warnings)])
         yield ""
+        if status.daemons:
+            yield from _daemon_lines(status)
+            yield ""
         yield from _node_lines(status)
 
     return Report(lambda: _status_data(status), lines)
@@ -132,6 +144,15 @@ def format_system(console: Console, *, yes: bool = False) -> None:
     console.cwd, status = "/", console.fs.status()
     names = some([node.name for node in status.nodes])
     console.tell(f"formatted {names}: {counted(status.total_blocks, 'slot')}, {_slots(status.total_blocks)}")
+
+
+@command("failover", "[DAEMON]", group=GROUP)
+def fail_over(console: Console, daemon: str = "") -> None:
+    """Make a standby the active daemon.
+
+    DAEMON is its address, as `status` shows it. Without one, the active daemon chooses.
+    """
+    console.tell(f"{console.fs.failover(daemon)} is the active daemon")
 
 
 @command("node add", "NODE", YES, group=GROUP)

@@ -5,6 +5,7 @@ import secrets
 from metadata.changes import DropFact, SetFact
 from metadata.facts import Invite, NodeCredential, UserToken
 from protocol import keypairs, paths, tls
+from protocol.address import LIST_MAX
 from protocol.errors import Denied, Exists, Invalid, LimitExceeded, NotFound
 from protocol.limits import NODES_MAX
 from protocol.messages.access import (
@@ -113,7 +114,10 @@ def invite_node(system: System, session: Session, request: InviteNode) -> Invita
     system.ledger.commit(SetFact.of(invite))
     keys = system.gate.keys
     token = keys.sign(name, Role.INVITED, invite.id, exp=invite.expires_s)
-    return Invitation(token, system.gate.public_address, keys.fingerprint, invite.expires_s)
+    others = [daemon.address for daemon in system.tenure.daemons(0)[1:LIST_MAX]]
+    return Invitation(
+        token, ",".join([system.gate.public_address, *others]), keys.fingerprint, invite.expires_s
+    )
 
 
 @route(Join, Role.INVITED, Effect.ADDS, None, ALWAYS, for_all=True)

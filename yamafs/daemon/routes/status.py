@@ -50,12 +50,14 @@ def get_status(system: System, session: Session, request: GetStatus) -> Status:
         nodes=sorted(nodes, key=lambda node: natural_order(node.name)),
         waiting=[_outsider_status(link, admin.WAITING) for link in outsiders],
         warnings=[] if confined else _warnings(system),
+        daemons=system.tenure.daemons(state.sequence),
     )
 
 
 def _warnings(system: System) -> list[str]:
     state = system.state
     warnings = [str(error) for error in (system.ledger.stuck or system.ledger.cramped,) if error]
+    warnings += [warning for warning in system.tenure.warnings() if warning not in warnings]
     if system.membership.phase == admin.UNSTABLE:
         warnings.append(str(system.membership.not_ready()))
     if damage := len(state.damage) + len(state.damaged_files):
