@@ -269,12 +269,11 @@ class Client(AdminCalls):
 
     def blocks(self, path: str, offset: int = 0, length: int | None = None) -> list[Block]:
         """The offset, size and copies of each block, or of those that a range touches."""
-        start, end = byte_range(offset, length)
-        return [one for one in self.info(path)[1] if max(start, one.offset) < min(end, one.offset + one.size)]
+        return self.info(path, offset, length)[1]
 
-    def info(self, path: str) -> tuple[Entry, list[Block]]:
+    def info(self, path: str, offset: int = 0, length: int | None = None) -> tuple[Entry, list[Block]]:
         """`stat` and `blocks`, of one and the same version."""
-        return list_blocks(self._transport, paths.normalize(path))
+        return list_blocks(self._transport, paths.normalize(path), *byte_range(offset, length))
 
     def store_via_daemon(
         self, source: IO[bytes], path: str, *, overwrite: bool = False, type: str | None = None

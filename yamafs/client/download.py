@@ -40,31 +40,34 @@ class BlockCopy(NamedTuple):
 
 
 class Block(NamedTuple):
-    """A run of a file's bytes, with its xxh3 checksum."""
+    """A run of a file's bytes, with its xxh3 checksum. `number` counts from the file's first block."""
 
     offset: int
     size: int
     checksum: int
     copies: tuple[BlockCopy, ...]
+    number: int
 
 
-def list_blocks(transport: Transport, path: str) -> tuple[Entry, list[Block]]:
+def list_blocks(transport: Transport, path: str, start: int, end: int) -> tuple[Entry, list[Block]]:
+    """Only the blocks that the range touches are mapped."""
     blocks: list[Block] = []
-    offset = version = 0
+    offset, version = start, 0
     while True:
-        page = transport.call(Locate([path], offset, version, for_reading=False))
+        page = transport.call(Locate([path], offset, version, for_reading=False, length=max(end - offset, 1)))
         entry, slots = page.files[0], iter(page.slots)
-        for size, checksum, count in page.blocks:
+        offset = page.spans[0].offset
+        for number, (size, checksum, count) in enumerate(page.blocks, page.spans[0].first_block):
             copies = []
             for copy in islice(slots, count):
                 node = page.nodes[copy.node]
                 where = (*transport.nodes.address(node), node.worker_port, node.rack)
                 copies.append(BlockCopy(node.name, copy.slot, copy.state, *where))
-            blocks.append(Block(offset, size, checksum, tuple(copies)))
+            blocks.append(Block(offset, size, checksum, tuple(copies), number))
             offset += size
         version = entry.version
-        if offset >= entry.size:
-            return entry, blocks
+        if offset >= min(end, entry.size):
+            return entry, blocks if start < end else []
 
 
 @lru_cache(maxsize=1024)

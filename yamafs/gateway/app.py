@@ -7,7 +7,7 @@ from contextlib import suppress
 from aiohttp import web
 
 from protocol.settings import Settings
-from yamafs.gateway import files, monitoring, oauth, webhdfs
+from yamafs.gateway import dashboard, files, monitoring, oauth, webhdfs
 from yamafs.gateway.callers import CALLERS, CLIENT_IDLE_S, Callers
 from yamafs.gateway.errors import report_failures
 from yamafs.gateway.seats import SEATS, Seats
@@ -27,7 +27,7 @@ def make_app(settings: Settings) -> web.Application:
     app[SEATS] = Seats(128)
     app.cleanup_ctx.append(_tend_clients)
     app.on_response_prepare.append(_add_headers)
-    for part in (files, monitoring, oauth, webhdfs):
+    for part in (dashboard, files, monitoring, oauth, webhdfs):
         part.add_to(app)
     return app
 
