@@ -265,9 +265,10 @@ class Election:
         """Give up a term of ours that has ended, or that we won without hearing so."""
         etcd, item = self._etcd, self.view.items.get(BEAT)
         beat, term = Beat.of(item, self._lease_s), self._term
-        if self._is_ours(beat) and not beat.over and not (term and term.name == beat.term and term.holds()):
+        is_current = term and term.name == beat.term and term.holds()
+        if item and self._is_ours(beat) and not beat.over and not is_current:
             # A successor would have rewritten the beat, so the leader's key is ours or absent.
             farewell = beat._replace(heir=self._heir, over=True).render()
             writes = [etcd.delete(LEADER), etcd.put(BEAT, farewell)]
-            etcd.transact([etcd.holds(BEAT, beat.render())], writes, self._timeout_s)
+            etcd.transact([etcd.holds(BEAT, item.value)], writes, self._timeout_s)
             self._look()
