@@ -65,3 +65,17 @@ class NodeCredential(Fact, folder="node-credentials"):
     """Credentials of the node `key` with a lower serial number are void."""
 
     least_serial: U64
+
+
+class Receipt(Fact, folder="receipts"):
+    """The answer to the last request that changed anything on the connection `key`.
+
+    `answer` is in base64, and encrypted if it holds a credential. `forgotten_ns` is when the newest of
+    the receipts that have been dropped was made.
+    """
+
+    request_id: U32
+    answer_type: U16
+    answer: str
+    made_ns: I64
+    forgotten_ns: I64

@@ -1,5 +1,6 @@
 """Open connections, and make sure of the peer before any credential is sent."""
 
+import os
 import socket
 import ssl
 from collections.abc import Callable
@@ -28,10 +29,11 @@ def _keep_alive(sock: socket.socket) -> None:
 class Dialer:
     """A token carries the cluster's TLS mode and the fingerprint of its CA, so nothing else is needed."""
 
-    def __init__(self, settings: Settings, token: Callable[[], str]) -> None:
+    def __init__(self, settings: Settings, token: Callable[[], str], *, recalls: bool = False) -> None:
         self.daemon_address = Address("", 0)  # The active one's, as far as is known.
         self._settings = settings
         self._token = token
+        self._recalls = recalls  # Whether the daemon is to keep receipts of our changes.
         self._claims: dict[str, object] = {}
         self._identity: tls.Identity | None = None
         self._trusted: tuple[Authority, ssl.SSLContext] | None = None
@@ -47,6 +49,7 @@ class Dialer:
 
     def daemon(self, address: Address) -> Connection:
         connection = Connection.open(address, "the daemon")
+        connection.caller = int.from_bytes(os.urandom(8)) if self._recalls else 0
         with connection.closed_on_error():
             _keep_alive(connection.socket)
             token = self._token()

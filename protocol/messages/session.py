@@ -1,7 +1,7 @@
 """Opening a connection, and the answers that any request may get."""
 
 from protocol import errors
-from protocol.codec import U16, U64
+from protocol.codec import U16, U32, U64
 from protocol.frames import Message, Request
 
 
@@ -36,3 +36,19 @@ class Hello(Request[Done], code=0x03):
 
 class Ping(Request[Done], code=0x04):
     """Does nothing but renew the lease of the connection's upload."""
+
+
+class Recalled(Message, code=0xA0):
+    """The answer that was lost. With no type, the request changed nothing; unless that is `forgotten`."""
+
+    answer_type: U16 = 0
+    answer: bytes = b""
+    forgotten: bool = False
+
+
+class Recall(Request[Recalled], code=0xA1):
+    """End a lost connection of the same user, and ask after its last request, sent `age_ms` ago."""
+
+    caller: U64
+    request_id: U32
+    age_ms: U64

@@ -34,6 +34,7 @@ class Rule(NamedTuple):
 
 RULES = [
     Rule(session.Ping(), USERS, True),
+    Rule(session.Recall(1, 1, 0), USERS, True),
     Rule(admin.GetStatus(), USERS, True),
     Rule(access.WhoAmI(), USERS, True),
     Rule(metrics.GetCounters(), USERS),
@@ -92,6 +93,7 @@ FOR_DATANODES = [
 ]
 NEVER = [
     session.Done(),
+    session.Recalled(),
     session.Failure(1, ""),
     names.Entries([]),
     names.Removed(0),

@@ -15,6 +15,8 @@ from protocol.errors import Busy, Error, NotActive, Unreachable
 from protocol.finder import Finder
 from protocol.frames import Answer, Request
 from protocol.limits import PAGE_BYTES
+from protocol.messages import access, admin, metrics, names, transfer
+from protocol.messages.session import Recall, Recalled
 from protocol.pool import NodePool, Pool
 from protocol.reading import batches
 from protocol.settings import Settings
@@ -22,6 +24,12 @@ from protocol.settings import Settings
 BUSY_WAIT_MAX_S = 60.0
 ANSWER_WAIT_MAX_S = 3600.0  # A backup of millions of files takes minutes. The daemon is probed meanwhile.
 LOSSES_MAX = 5  # Of the daemon under one request, which may be what brings it down.
+
+# These are simply sent again. Any other request is first asked after.
+CHANGELESS = (
+    *(names.Stat, names.ListDirectory, names.MeasureUsage, names.ListTrash, transfer.Locate),
+    *(admin.GetStatus, access.ListTokens, access.WhoAmI, metrics.GetCounters, metrics.MapSlots),
+)
 
 _T = TypeVar("_T")
 
@@ -43,18 +51,12 @@ def path_pages(paths: Iterable[str]) -> Iterator[list[str]]:
     return batches(paths, len, PAGE_BYTES // 4)
 
 
-def is_lost(connection: Connection, error: Error) -> bool:
-    """Whether the daemon went away or stepped down, as opposed to refusing a request."""
-    connection.is_broken |= isinstance(error, NotActive)
-    return connection.is_broken and isinstance(error, Unreachable)
-
-
 class Transport:
     """Safe to share between threads, and to use after a fork."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self._dialer = Dialer(settings, lambda: client_token(settings))
+        self._dialer = Dialer(settings, lambda: client_token(settings), recalls=True)
         self._finder = Finder(settings, self._dialer)
         self.nodes = NodePool(self._dialer)
         self.bytes_asked: dict[str, int] = {}  # By node, so that reads can be shared evenly.
@@ -93,6 +95,13 @@ class Transport:
         finally:
             self.give_back(connection)
 
+    def is_lost(self, connection: Connection, error: Unreachable) -> bool:
+        """Whether the daemon went away or stepped down, as opposed to saying that a node did."""
+        connection.is_broken |= isinstance(error, NotActive)
+        if connection.is_broken:
+            self._pool.close()  # Its fellows would each be waited on in turn.
+        return connection.is_broken
+
     def converse(self, talk: Callable[[Connection], _T]) -> _T:
         """Hold a conversation that changes nothing. If the daemon is lost, it starts over with the next."""
         losses = 0
@@ -100,20 +109,51 @@ class Transport:
             connection = self.take()
             try:
                 return talk(connection)
-            except Error as error:
-                if not is_lost(connection, error):
+            except Unreachable as error:
+                if not self.is_lost(connection, error) or (losses := losses + 1) == LOSSES_MAX:
                     raise
-                if (losses := losses + 1) == LOSSES_MAX:
-                    raise Unreachable(str(error)) from None
             finally:
                 self.give_back(connection)
 
     def call(self, request: Request[Answer]) -> Answer:
-        connection = self.take()
+        """The request takes effect once, even if the daemon restarts or is replaced under it."""
+        losses = 0
+        while True:
+            connection, asked_s = self.take(), time.monotonic()
+            try:
+                return call(connection, request)
+            except Unreachable as error:
+                if not self.is_lost(connection, error):
+                    raise
+                if not isinstance(request, CHANGELESS) and (
+                    answer := self.recall(connection, request, asked_s)
+                ):
+                    return answer
+                if (losses := losses + 1) == LOSSES_MAX:
+                    raise
+            finally:
+                self.give_back(connection)
+
+    def cut_off(self, lost: Connection, asked_s: float = 0.0) -> Recalled:
+        """Have the active daemon end a lost connection, should it still have its end of that."""
+
+        def ask(connection: Connection) -> Recalled:
+            age_ms = int((time.monotonic() - asked_s) * 1000)
+            return call(connection, Recall(lost.caller, lost.last_request_id, age_ms))
+
+        lost.close()
+        return self.converse(ask)
+
+    def recall(self, lost: Connection, request: Request[Answer], asked_s: float) -> Answer | None:
+        """The answer to a lost connection's last request. None if that changed nothing, and never will."""
+        doubt = f"{lost.peer} was lost during a change, which may have taken effect"
         try:
-            return call(connection, request)
-        finally:
-            self.give_back(connection)
+            recalled = self.cut_off(lost, asked_s)
+        except Error as error:
+            raise Unreachable(f"{doubt}: {error}") from None
+        if recalled.forgotten:
+            raise Unreachable(f"{doubt}: the daemon no longer remembers")
+        return request.answer_type().unpack(recalled.answer) if recalled.answer_type else None
 
     def close(self) -> None:
         self._pool.close()

@@ -112,6 +112,7 @@ class Core:
             elif isinstance(message, Hello):
                 self.gate.keys.policy.check(session.encrypted, session.peer.host)
                 self.gate.admit(session, message.credential)
+                self.system.receipts.enrol(session, message.caller)
             else:
                 raise Denied("the first message must be Hello, with a token")
         except Error as error:
@@ -131,6 +132,8 @@ class Core:
 
     def _serve(self, session: Session, request_id: int, request: Message) -> None:
         route = ROUTES.get(type(request))
+        session.request_id, session.has_receipt = request_id, False
+        session.sequence_before = self.ledger.state.sequence
         try:
             if route is None:
                 raise ProtocolError(f"the daemon takes no {type(request).__name__} here")
@@ -164,6 +167,8 @@ class Core:
         self._unrecorded.append((session, route, request, answer))
         failed = isinstance(answer, Failure)
         changes = not failed and route is not None and route.effect not in (Effect.LOOKS, Effect.OPENS)
+        if changes and route and route.has_receipt and self.ledger.state.sequence != session.sequence_before:
+            self.system.receipts.keep(session, answer)
         meter = self.system.meters[type(request)]
         self.ledger.outbox.hold(
             self.ledger.state.sequence,

@@ -1,5 +1,6 @@
 """The daemon's secrets: the key that signs tokens, the CA's key, and the home folder's own two tokens."""
 
+import base64
 import dataclasses
 import os
 import secrets
@@ -7,7 +8,10 @@ import time
 from typing import Any, Self
 
 import jwt
+from cryptography.fernet import Fernet, InvalidToken
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from protocol import keypairs, tls
 from protocol.codec import Record
@@ -156,6 +160,20 @@ class Keys:
         if len(token) > TOKEN_BYTES_MAX:
             raise LimitExceeded(f"the token would be over {TOKEN_BYTES_MAX} bytes")
         return token
+
+    def seal(self, data: bytes) -> bytes:
+        """Encrypt something that is to be kept in the metadata. The result is ASCII."""
+        return self._cipher().encrypt(data)
+
+    def unseal(self, sealed: bytes) -> bytes:
+        try:
+            return self._cipher().decrypt(sealed)
+        except InvalidToken:
+            raise Denied("that was sealed with keys that this daemon does not have") from None
+
+    def _cipher(self) -> Fernet:
+        key = HKDF(SHA256(), 32, None, b"yamafs receipts").derive(self._signing_key.encode())
+        return Fernet(base64.urlsafe_b64encode(key))
 
     def verify(self, token: str) -> dict[str, Any]:
         """The claims of a token that we signed. Whether it still counts is the gate's business."""

@@ -68,6 +68,11 @@ class Session:
         self.heard_s = self.asked_s = now_s
         self.cursor: object = None  # Where a paged `Check` or `Backup` has come to.
 
+        self.receipt_key = ""  # Empty for a caller that asks for no receipts.
+        self.request_id = 0  # This and the next two are of the latest request.
+        self.sequence_before = 0
+        self.has_receipt = False
+
         self.registration: Register | None = None
         self.waiting_reason = ""
         self.orders: dict[int, Order] = {}

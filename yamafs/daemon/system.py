@@ -15,6 +15,7 @@ from yamafs.daemon.gate import Gate
 from yamafs.daemon.ledger import Ledger
 from yamafs.daemon.membership import Membership
 from yamafs.daemon.rebalance import Rebalance
+from yamafs.daemon.receipts import Receipts
 from yamafs.daemon.repair import Repair
 from yamafs.daemon.sessions import Session
 from yamafs.daemon.tasks import Steps
@@ -57,6 +58,7 @@ class System:
         self.chores = chores
         self.tenure = Tenure()
         self.meters: defaultdict[type[Message], Meter] = defaultdict(Meter)  # Fed by the driver's clock.
+        self.receipts = Receipts(ledger, gate.keys)
         self._build({})
 
     def _build(self, links: dict[str, Session]) -> None:

@@ -54,6 +54,7 @@ def commit(system: System, session: Session, request: Commit) -> Steps[Entries]:
     except OSError:
         yield from system.uploads.end(session)
         raise
+    system.receipts.keep(session, entries)
     yield from system.uploads.end(session)
     return entries
 

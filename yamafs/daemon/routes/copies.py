@@ -69,7 +69,13 @@ def add_copy(system: System, session: Session, request: AddCopy) -> Steps[Done]:
         if not (yield from system.trash.make_room(target)):
             raise NoSpace(f"{target.name} has no free slot; choose another node")
     outcome: list[str] = []
-    system.copier.send(target, [Job(file, block, target, target.reserve(), pin=True, finish=outcome.append)])
+
+    def finish(failure: str) -> None:
+        outcome.append(failure)
+        if not failure:
+            system.receipts.keep(session, Done())
+
+    system.copier.send(target, [Job(file, block, target, target.reserve(), pin=True, finish=finish)])
     yield lambda: outcome
     if outcome[0]:
         raise Unavailable(f"block {block} of {path} could not be copied: {outcome[0]}")

@@ -62,6 +62,7 @@ def format_system(system: System, session: Session, request: Format) -> Steps[Do
     if not request.force and (losses := list(_lost_by_format(system))):
         raise NotEmpty(f"format would erase {', and '.join(losses)}")
     system.format()
+    system.receipts.keep(session, Done())
     log.info("formatted on %s", ", ".join(links))
     return _after_format(system)
 
@@ -103,6 +104,7 @@ def add_node(system: System, session: Session, request: AddNode) -> Steps[Done]:
     member = member or cluster.enrol(name)
     was_draining = member.draining
     cluster.update(member, draining=False, vouched=waiting.cluster_id if waiting and stranger else "")
+    system.receipts.keep(session, Done())
     if link and waiting:
         system.membership.consider(link)
     if was_draining:
@@ -164,6 +166,7 @@ def drain_node(system: System, session: Session, request: DrainNode) -> Steps[Do
             f"{counted(room, 'free slot')} for them; empty the trash, remove files or add a node"
         )
     cluster.update(member, draining=True)
+    system.receipts.keep(session, Done())
     yield from cluster.health.reassess(member)
     return Done()
 

@@ -54,6 +54,10 @@ class Route:
     browses: bool
     for_all: bool
 
+    @property
+    def has_receipt(self) -> bool:
+        return self.effect is Effect.ADDS or self.effect is Effect.FREES
+
     def check(self, system: System, session: Session, request: Message) -> None:
         user, name = session.user, type(request).__name__
         system.gate.check_expiry(user)

@@ -45,6 +45,7 @@ def remove(system: System, session: Session, request: Remove) -> Steps[Removed]:
         trash.keep(item)
         return Removed(max(trash.kept_ns // 10**9, 1))
     if trash.discard(item):
+        system.receipts.keep(session, Removed(0))
         yield from trash.emptied()
     return Removed(0)
 
@@ -122,5 +123,7 @@ def empty_trash(system: System, session: Session, request: EmptyTrash) -> Steps[
         if number % TRASH_PAGE_ROWS == 0:
             yield from system.trash.emptied()
             yield None
+    if files:
+        system.receipts.keep(session, Count(files))
     yield from system.trash.emptied()
     return Count(files)

@@ -3,7 +3,7 @@
 from metadata.tree import File, row_words
 from protocol.errors import Corrupt, Invalid
 from protocol.limits import COPIES_MAX, PAGE_ROWS
-from protocol.messages.session import Done, Ping
+from protocol.messages.session import Done, Ping, Recall, Recalled
 from protocol.messages.transfer import (
     Abort,
     Allocate,
@@ -103,6 +103,11 @@ def abort(system: System, session: Session, request: Abort) -> Steps[Done]:
 @route(Ping, Role.READER, Effect.LOOKS, no_path, ALWAYS, for_all=True)
 def ping(system: System, session: Session, request: Ping) -> Done:
     return Done()
+
+
+@route(Recall, Role.READER, Effect.FREES, no_path, ALWAYS, for_all=True)
+def recall(system: System, session: Session, request: Recall) -> Steps[Recalled]:
+    return system.receipts.recall(session, request)
 
 
 @route(StoreFile, Role.WRITER, Effect.OPENS, its_path)
