@@ -1,10 +1,15 @@
 import os
+import signal
 from contextlib import ExitStack
 
 import pytest
 
 from tests.support.cluster import Cluster
 from yamafs.client import download
+
+# A shell starts background jobs with SIGINT ignored, and the programs under test would inherit that.
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True, scope="session")
