@@ -3,13 +3,16 @@ BIN := .venv/bin
 # Set-up talks on stderr and leaves stdin alone, so that `make run` can sit in a pipe.
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test lint bench clean
+.PHONY: run test test-spark lint bench clean
 
 run: .venv/.run
-	@$(BIN)/yamafs --local 3 $(ARGS)
+	@$(BIN)/yamafs --local 3 --gateway $(ARGS)
 
 test: .venv/.test
 	$(BIN)/python -m pytest -n 3 $(ARGS)
+
+test-spark: .venv/.test .venv/.spark
+	SPARK_PYTHON=$(BIN)/python $(BIN)/python -m pytest tests/gateway/test_spark.py $(ARGS)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .
@@ -28,10 +31,10 @@ clean:
 		"yamafs needs Python 3.11 or newer; name one with: make PYTHON=python3.11")'
 	@echo "Setting up .venv ..." >&2
 	@test -x $(BIN)/pip || $(PYTHON) -m venv .venv </dev/null >&2
-	@$(INSTALL) -e . </dev/null >&2
+	@$(INSTALL) -e '.[gateway]' </dev/null >&2
 	@$(BIN)/python -m compileall -q protocol metadata datanode yamafs </dev/null >&2
 	@touch $@
 
-.venv/.test .venv/.lint .venv/.bench: .venv/.%: .venv/.run
+.venv/.test .venv/.spark .venv/.lint .venv/.bench: .venv/.%: .venv/.run
 	@$(INSTALL) -e '.[$*]' </dev/null >&2
 	@touch $@

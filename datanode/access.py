@@ -55,8 +55,11 @@ class NodeAccess:
             tls.server_context(identity, None)  # Bad files are refused at the start.
 
     def _credential(self) -> str:
-        if token := self._token or read_secret(self.settings.home.node_token):
+        path = self.settings.node_token_file
+        if token := self._token or read_secret(path or self.settings.home.node_token):
             return token
+        if path:
+            raise NoCredential(f"NODE_TOKEN_FILE, {path}, is missing or empty")
         name = self.settings.name
         raise NoCredential(
             f"{name} has no credential, and {self.settings.home.path} is not the daemon's home; "

@@ -10,6 +10,7 @@ from protocol.errors import InUse, Invalid, from_os
 from protocol.limits import HOST_BYTES_MAX
 
 DEFAULT_PORT = 5040
+GATEWAY_PORT = 9870  # Where Hadoop's clients look for WebHDFS.
 LIST_MAX = 16
 _GET_ADDRESS = 0x8915  # SIOCGIFADDR
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
-from protocol.address import DEFAULT_PORT, Address, parse_addresses
+from protocol.address import DEFAULT_PORT, GATEWAY_PORT, Address, parse_addresses
 from protocol.errors import Invalid, from_os
 from protocol.home import Home, default_home
 from protocol.limits import BLOCK_BYTES, COPIES_MAX, KIB, MIB, SLOTS_MAX
@@ -126,9 +126,17 @@ class Settings:
     advertise: str = _setting("", lambda text: Address.parse(text).host)
     invite: str = field(default="", repr=False, metadata={"parse": str.strip, "is_path": False})
     fingerprint: str = _setting("", str.lower)
+    node_token_file: str = _setting("", _path, is_path=True)
     worker_port: int = _setting(0, _whole(0, 65535))
     scrub_rate: int = _setting(20 * MIB, parse_size)
     scrub_days: float = _setting(14.0, _amount("days"))
+
+    gateway_listen: Address = _setting(  # noqa: RUF009
+        Address("127.0.0.1", GATEWAY_PORT),
+        lambda text: Address.parse(text, GATEWAY_PORT),
+    )
+    gateway_tls: str = _setting("", _tls_mode)
+    gateway_transfers: int = _setting(128, _whole(1, 4096))
 
     def daemon_addresses(self) -> tuple[Address, ...]:
         return self.filesystem or self.home.daemon_addresses()

@@ -11,6 +11,7 @@ from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import yamafs
+from protocol.address import GATEWAY_PORT, Address
 from protocol.program import DONE, FAILED, UsageError, exit_status, say
 from protocol.settings import Settings, load_settings
 from yamafs.client.api import Client
@@ -36,6 +37,7 @@ DAEMON = (
     Option("listen", "", "where the daemon listens (default: 127.0.0.1:5040)", "HOST:PORT"),
     Option("local", "", "also start N DataNodes, and format a new system", "N"),
     Option("size", "", "the size of each new local DataNode (default: 64G, sparse)", "SIZE"),
+    Option("gateway", "", "also start the HTTP gateway, and print the dashboard's link"),
     Option("no-console", "", "run until SIGTERM, with no console"),
     Option("clean", "", "set the earlier state aside and start unformatted"),
     Option("restore", "", "start from a backup, or from a state that was set aside", "BACKUP"),
@@ -63,7 +65,10 @@ def _gateway(options: dict[str, Any], _operands: list[str]) -> int:
     from yamafs.gateway.process import run
 
     address = options.pop("listen", None)
-    return run(_settings(options), address)
+    settings = _settings(options)
+    if address is not None:
+        settings = dataclasses.replace(settings, gateway_listen=Address.parse(address, GATEWAY_PORT))
+    return run(settings, supervised="supervised" in options)
 
 
 def _migrate(options: dict[str, Any], operands: list[str]) -> int:
@@ -83,7 +88,14 @@ PROGRAMS = {
     "gateway": Program(
         "",
         "serve the dashboard, WebHDFS and metrics over HTTP",
-        (Option("listen", "", "where the gateway listens (default: 127.0.0.1:9870)", "HOST:PORT"),),
+        (
+            Option(
+                "listen", "", f"where the gateway listens (default: 127.0.0.1:{GATEWAY_PORT})", "HOST:PORT"
+            ),
+            Option(
+                "supervised", "", "stop when standard input closes, and take any port if its own is in use"
+            ),
+        ),
         _gateway,
     ),
 }
@@ -190,7 +202,7 @@ def _run_daemon(options: dict[str, Any]) -> int:
     from yamafs.client.relay import make_relay
     from yamafs.daemon.process import Daemon
     from yamafs.daemon.startup import StartUp
-    from yamafs.local import NODES_MAX, LocalNodes
+    from yamafs.local import NODES_MAX, LocalGateway, LocalNodes
 
     def notify(text: str) -> None:
         say(f"{PROGRAM}: {text}")
@@ -229,9 +241,14 @@ def _run_daemon(options: dict[str, Any]) -> int:
             fs = stack.enter_context(
                 Client(dataclasses.replace(settings, filesystem=(daemon.address,), token=""))
             )
+            gateway = None
+            if "gateway" in options:
+                gateway = stack.enter_context(LocalGateway(settings, daemon.address, options.get("config")))
             if local:
                 nodes.start(local, settings, daemon.address)
                 nodes.bring_up(fs, erase=start_up.clean, notify=notify)
+            if gateway:
+                notify(gateway.invitation())
             where = f"serving on {daemon.address} from {settings.home.path}"
             if "no_console" in options:
                 signal.signal(signal.SIGINT, _stop)

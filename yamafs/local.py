@@ -1,4 +1,4 @@
-"""`--local N`: DataNodes as child processes, which end when the daemon does, however it ends."""
+"""`--local N` and `--gateway`: child processes, which end when the daemon does, however it ends."""
 
 import os
 import subprocess
@@ -9,6 +9,7 @@ from typing import Self
 
 import protocol
 from protocol.address import Address
+from protocol.credentials import read_secret
 from protocol.errors import Error, NotEmpty
 from protocol.messages.admin import DOWN, JOINING, STABLE, UNFORMATTED, Status
 from protocol.settings import Settings
@@ -22,7 +23,62 @@ STOP_TIMEOUT_S = 10.0
 SETTLE_S = 1.5
 
 # Isolated from the current folder, and pointed at the very code that the daemon runs.
-_LAUNCH = "import sys; sys.path.append(sys.argv.pop(1)); from datanode.cli import main; sys.exit(main())"
+_LAUNCH = "import sys; sys.path.append(sys.argv.pop(1)); from {}.cli import main; sys.exit(main())"
+
+
+def _spawn(package: str, arguments: list[str], environment: dict[str, str]) -> subprocess.Popen[bytes]:
+    root = os.path.dirname(os.path.dirname(os.path.abspath(protocol.__file__)))
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", _LAUNCH.format(package), root, *arguments, "--supervised"],
+        env=environment,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        start_new_session=True,  # Ctrl-C at the prompt is not meant for it.
+    )
+
+
+def _stop(*processes: subprocess.Popen[bytes]) -> None:
+    for process in processes:
+        process.terminate()
+    for process in processes:
+        try:
+            process.communicate(timeout=STOP_TIMEOUT_S)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
+
+
+def _failed_start(name: str, process: subprocess.Popen[bytes]) -> Error:
+    assert process.stderr
+    last_words = process.stderr.read().decode(errors="replace").strip().rpartition("\n")[2]
+    return Error(
+        f"{name} did not start: {last_words.removeprefix('yamafs-datanode: ').removeprefix('yamafs: ')}"
+    )
+
+
+class LocalGateway:
+    def __init__(self, settings: Settings, daemon: Address, config: str | None) -> None:
+        self._token_file = settings.home.admin_token
+        flags = [f"--home={settings.home.path}", f"--filesystem={daemon.dialable()}"]
+        self._process = _spawn(
+            "yamafs", ["gateway", *flags, *[f"--config={config}"] * bool(config)], dict(os.environ)
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _stop(self._process)
+
+    def invitation(self) -> str:
+        """Wait until it serves. The link signs in only when it goes to a terminal, and not to a log."""
+        assert self._process.stdout
+        if not (link := self._process.stdout.readline().decode().strip()):
+            raise _failed_start("the gateway", self._process)
+        if sys.stderr.isatty():
+            return f"the dashboard is at {link}#token={read_secret(self._token_file)}"
+        return f"the dashboard is at {link} (sign in with the token in {self._token_file})"
 
 
 def _format(fs: Client, erase: bool, notify: Callable[[str], None]) -> None:
@@ -47,19 +103,11 @@ class LocalNodes:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for process in self._processes.values():
-            process.terminate()
-        for process in self._processes.values():
-            try:
-                process.communicate(timeout=STOP_TIMEOUT_S)
-            except subprocess.TimeoutExpired:
-                process.kill()
-                process.wait()
+        _stop(*self._processes.values())
 
     def start(self, count: int, settings: Settings, daemon: Address) -> None:
         environment = {key: value for key, value in os.environ.items() if not key.startswith("YAMAFS_")}
         environment |= {f"YAMAFS_{key}": value for key, value in settings.for_local_nodes().items()}
-        root = os.path.dirname(os.path.dirname(os.path.abspath(protocol.__file__)))
         for name in (f"Nodo{number}" for number in range(1, count + 1)):
             if os.path.exists(settings.home.data(name)):
                 self._returning.add(name)
@@ -67,24 +115,9 @@ class LocalNodes:
                 f"--name={name}",
                 f"--size={settings.size or DEFAULT_SIZE}",
                 f"--home={settings.home.path}",
+                f"--listen={Address(daemon.host, 0)}",
             ]
-            self._processes[name] = subprocess.Popen(
-                [
-                    sys.executable,
-                    "-P",
-                    "-c",
-                    _LAUNCH,
-                    root,
-                    "--supervised",
-                    f"--listen={Address(daemon.host, 0)}",
-                    *flags,
-                ],
-                env=environment,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.PIPE,
-                start_new_session=True,  # Ctrl-C at the prompt is not meant for them.
-            )
+            self._processes[name] = _spawn("datanode", flags, environment)
 
     def bring_up(self, fs: Client, *, erase: bool, notify: Callable[[str], None]) -> None:
         """Format a new system, admit nodes that are new to an old one, and wait until it is stable."""
@@ -118,8 +151,7 @@ class LocalNodes:
         deadline = time.monotonic() + timeout_s
         while not ready(status := fs.status()) and time.monotonic() < deadline:
             for name, process in self._processes.items():
-                if process.poll() is not None and process.stderr:
-                    last_words = process.stderr.read().decode(errors="replace").strip().rpartition("\n")[2]
-                    raise Error(f"{name} did not start: {last_words.removeprefix('yamafs-datanode: ')}")
+                if process.poll() is not None:
+                    raise _failed_start(name, process)
             time.sleep(0.02)
         return status

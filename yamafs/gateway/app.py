@@ -24,7 +24,7 @@ _DEFAULT_HEADERS = {
 def make_app(settings: Settings) -> web.Application:
     app = web.Application(middlewares=[report_failures])
     app[CALLERS] = Callers(settings)
-    app[SEATS] = Seats(128)
+    app[SEATS] = Seats(settings.gateway_transfers)
     app.cleanup_ctx.append(_tend_clients)
     app.on_response_prepare.append(_add_headers)
     for part in (dashboard, files, monitoring, oauth, webhdfs):

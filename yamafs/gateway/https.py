@@ -71,7 +71,7 @@ def _self_signed(settings: Settings, address: Address) -> tls.Identity:
             *load_secrets(secret, ["certificate", "key"], "delete it to get a new certificate")
         )
     if not (identity and _serves(identity, needed)):
-        identity = _issue(needed | {"localhost", "127.0.0.1", socket.gethostname(), outward_host()})
+        identity = issue(needed | {"localhost", "127.0.0.1", socket.gethostname(), outward_host()})
         save_secrets(secret, identity._asdict())
         log.warning("the gateway has signed itself a new certificate; give its callers %s", public)
     if read_secret(public) != identity.certificate.strip():
@@ -89,7 +89,7 @@ def _serves(identity: tls.Identity, hosts: set[str]) -> bool:
     return is_fresh and all(_subject_name(host) in names for host in hosts)
 
 
-def _issue(hosts: set[str]) -> tls.Identity:
+def issue(hosts: set[str]) -> tls.Identity:
     """It is no CA, so whoever trusts it trusts it for these hosts alone."""
     key, now = keypairs.new_key(), datetime.now(UTC)
     name = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, f"yamafs gateway {os.urandom(4).hex()}")])

@@ -14,6 +14,13 @@ from yamafs.gateway.webhdfs.operations import PREFIX, Call, find_operation
 
 def add_to(app: web.Application) -> None:
     app.router.add_route("*", PREFIX + ANY_PATH, _serve, expect_handler=defer_continue)
+    app.on_response_prepare.append(_spare_hadoop_the_type)
+
+
+async def _spare_hadoop_the_type(request: web.Request, response: web.StreamResponse) -> None:
+    """The Hadoop in Spark 4.3 lacks the class that parses a Content-Type, but can do without the header."""
+    if "X-Hadoop-Accept-EZ" in request.headers:  # Only Hadoop's own client sends this.
+        response.headers.popall("Content-Type", None)
 
 
 async def _serve(request: web.Request) -> web.StreamResponse:
