@@ -36,6 +36,7 @@ from yamafs.client.api import Client, connect
 from yamafs.client.download import Block, BlockCopy
 from yamafs.client.files import FileReader
 from yamafs.client.metrics import Metrics, NodeMetrics, Requests
+from yamafs.client.sync import Synced
 from yamafs.client.transfers import Transferred
 from yamafs.client.writer import FileWriter
 
@@ -76,6 +77,7 @@ __all__ = [
     "SlotMap",
     "Stale",
     "Status",
+    "Synced",
     "Token",
     "Transferred",
     "TrashEntry",

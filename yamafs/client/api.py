@@ -18,6 +18,7 @@ from yamafs.client.copy_in import PutOptions, put_paths, put_stream
 from yamafs.client.copy_out import get_paths
 from yamafs.client.download import Block, Download, byte_range, list_blocks
 from yamafs.client.files import FileReader
+from yamafs.client.sync import Synced, sync
 from yamafs.client.transfers import LocalPath, Progress, Transferred
 from yamafs.client.transport import Transport, path_pages
 from yamafs.client.upload import FileSink, Notify, Upload, check_mtime
@@ -183,6 +184,23 @@ class Client(AdminCalls):
             remote = map(paths.normalize, [path] if isinstance(path, str) else path)
             pairs = [(one, os.path.join(local, paths.basename(one))) for one in remote]
         return get_paths(self._transport, pairs, overwrite=overwrite, recursive=recursive, progress=progress)
+
+    def sync(
+        self,
+        source: LocalPath,
+        target: LocalPath,
+        *,
+        dry_run: bool = False,
+        copies: int | None = None,
+        progress: Progress | None = None,
+        notify: Notify | None = None,
+    ) -> Synced:
+        """Copy what is new or changed from the tree `source` to `target`, keeping modification times.
+
+        It copies in, unless `source` starts with `yamafs:`. Nothing is removed.
+        """
+        options = PutOptions(True, True, None, check_copies(copies), progress, notify, keep_mtime=True)
+        return sync(self._transport, os.fspath(source), os.fspath(target), options, dry_run=dry_run)
 
     def stream(
         self, path: str, offset: int = 0, length: int | None = None, *, version: int | None = None

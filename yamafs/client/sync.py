@@ -60,7 +60,7 @@ def _sync_in(transport: Transport, local: str, target: str, options: PutOptions,
                 result.directories.append(item.path)
             if not is_in_step and item.path != "/":
                 times.append(SetMtime(item.path, item.mtime_ns))
-        elif is_in_step and existing and existing.size == item.size and existing.available:
+        elif is_in_step and existing and existing.size == item.size:
             result.unchanged += 1
         else:
             items.append(item)

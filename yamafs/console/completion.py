@@ -85,6 +85,10 @@ class ConsoleCompleter(Completer):
                 "trash", lambda: [entry.path for entry in islice(fs.list_trash(), NAMES_READ_MAX)]
             )
         folder = typed[: typed.rfind("/") + 1]
+        if kind in ("SOURCE", "TARGET"):  # Of `sync`, where one side is local and the other remote.
+            copies_out = any(word.startswith(paths.SCHEME) for word in before)
+            is_remote = typed.startswith(paths.SCHEME) or (kind == "TARGET" and not copies_out)
+            kind = "PATH" if is_remote else "LOCAL"
         if kind.startswith("LOCAL"):
             names = self._ask(f"local:{folder}", lambda: _local_names(self._console.local(folder or ".")))
         elif kind in ("PATH", "FILE", "DIR", "DEST"):

@@ -1,8 +1,8 @@
 """Every command, by topic. Importing this package registers them all, in the order that `help` shows."""
 
-from yamafs.console.commands import copying, names, removing  # isort: skip
+from yamafs.console.commands import copying, syncing, names, removing  # isort: skip
 from yamafs.console.commands import blocks, system, upkeep  # isort: skip
 from yamafs.console.commands import access  # isort: skip
 from yamafs.console.commands import session  # isort: skip
 
-__all__ = ["access", "blocks", "copying", "names", "removing", "session", "system", "upkeep"]
+__all__ = ["access", "blocks", "copying", "names", "removing", "session", "syncing", "system", "upkeep"]
