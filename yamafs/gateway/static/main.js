@@ -84,6 +84,7 @@ function drawSignIn() {
     "form.card.sign-in",
     { onsubmit },
     h("h1.brand", brand()),
+    h("input", { autocomplete: "username", value: "yamafs", hidden: true }), // For password managers.
     h("label.field", "Token", h("input", token)),
     h("label", h("input", { name: "remember", type: "checkbox" }), " Stay signed in on this device"),
     h("button.primary", "Sign in"),
