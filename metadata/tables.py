@@ -126,7 +126,7 @@ _USUAL_BLOCK = re.compile(  # Two copies, not pinned. Nearly all of a restart is
 _COPY = re.compile(r"=\[([^,\n]{1,255}), (\d{1,10})\]\n")
 _TAIL = re.compile(
     r"REPLICAS=(\d\d?)\nMTIME_NS=(-?\d{1,19})\nOWNER=(.*)\nVERSION=(\d{1,20})\n"
-    r"(?:CSV=(records|lines)\n)?FORMAT=(\d{1,9})\n"
+    r"(?:CSV=(records|lines|comma|semicolon|tab|pipe)\n)?FORMAT=(\d{1,9})\n"
 )
 _ANY_VERSION = re.compile(rb"^FORMAT=(\d{1,9})$", re.MULTILINE)
 

@@ -63,7 +63,7 @@ class File:
         self.type = type
         self.size = size
         # One number takes a third of the memory of three.
-        self._origin = mtime_ns << 66 | CSV_CUTS.index(csv) << 64 | version
+        self._origin = mtime_ns << 67 | CSV_CUTS.index(csv) << 64 | version
         self.owner = owner
         self.copies = copies
         self.width = width
@@ -72,18 +72,18 @@ class File:
 
     @property
     def mtime_ns(self) -> int:
-        return self._origin >> 66
+        return self._origin >> 67
 
     @property
     def csv(self) -> str:
-        return CSV_CUTS[self._origin >> 64 & 3]
+        return CSV_CUTS[self._origin >> 64 & 7]
 
     @property
     def version(self) -> int:
         return self._origin & 0xFFFFFFFFFFFFFFFF
 
     def revise(self, mtime_ns: int, csv: str) -> None:
-        self._origin = mtime_ns << 66 | CSV_CUTS.index(csv) << 64 | self.version
+        self._origin = mtime_ns << 67 | CSV_CUTS.index(csv) << 64 | self.version
 
     def clone(self) -> "File":
         head = (self.name, self.type, self.size, self.mtime_ns, self.owner, self.version)

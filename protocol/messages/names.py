@@ -9,14 +9,15 @@ from protocol.messages.session import Done
 
 DIRECTORY, TEXT, BINARY = "directory", "text", "binary"
 RECORDS, LINES = "records", "lines"
-CSV_CUTS = ("", RECORDS, LINES)
+DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|"}
+CSV_CUTS = ("", RECORDS, LINES, *DELIMITERS)  # As a file stores it: a delimiter's name stands for records.
 
 
 class Entry(NamedTuple):
     """A file or directory. `version` differs for every file ever stored; an append keeps it.
 
-    `csv` tells where the blocks of a CSV file with quotes end: at "records", or at "lines" if records
-    could not be told apart. For any other file it is empty.
+    `csv` tells where the blocks of a CSV file end: at "records", or at "lines" if records could not be
+    told apart. For any other file it is empty. `delimiter` is the one that finding the records relied on.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Entry(NamedTuple):
     version: U64
     owner: str
     csv: str = ""
+    delimiter: str = ""
 
     @property
     def is_directory(self) -> bool:

@@ -89,6 +89,7 @@ class NewFile(NamedTuple):
     """A file made of the next `blocks` staged blocks. An `mtime_ns` of 0 means now, unless `has_mtime`.
 
     In an append with `replaces_last`, the blocks begin with the bytes of the file's last one.
+    `csv` is how the whole file is cut, in the words of its table.
     """
 
     path: str

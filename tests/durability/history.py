@@ -53,7 +53,7 @@ class Author:
         actions = [self.add_files] * 3 + [self.add_directories, self.move] * 2
         actions += [self.drop_files, self.drop_directory, self.cut, self.recopy, self.set_copies]
         actions += [self.throw_away, self.bring_back, self.change_nodes, self.start_epoch, self.end_doubt]
-        actions += [self.set_time]
+        actions += [self.set_time, self.extend, self.publish_draft, self.append_draft]
         self.rng.choice(actions)() if self.state.nodes else self.format()
 
     def _name(self):
@@ -96,18 +96,58 @@ class Author:
             if not directory.children:
                 self.commit(changes.DropDirectory(directory.index))
 
+    def _free_slots(self):
+        return {number: self.state.nodes[number].used.search(0) for number in (1, 2, 3)}
+
+    def _blocks(self, free, width=2):
+        """The size and the rows of a few blocks."""
+        rng = self.rng
+        sizes, words = [rng.randint(1, 1 << 20) for _ in range(rng.randrange(4))], array("I")
+        for size in sizes:
+            copies = [(node, next(free[node])) for node in rng.sample((1, 2, 3), width)]
+            words.extend(block_row(size, rng.getrandbits(64), copies, width))
+        return sum(sizes), pack_words(words)
+
+    def _row(self, directory, name, free):
+        rng, (size, words) = self.rng, self._blocks(free)
+        origin = (rng.getrandbits(60), "ana", rng.getrandbits(64))
+        return FileRow(
+            directory, name, rng.choice((TEXT, BINARY)), size, *origin, 2, words, rng.choice(CSV_CUTS)
+        )
+
     def add_files(self, count=3):
-        rng, rows = self.rng, []
-        free = {number: self.state.nodes[number].used.search(0) for number in (1, 2, 3)}
-        for _ in range(count):
-            sizes, words = [rng.randint(1, 1 << 20) for _ in range(rng.randrange(4))], array("I")
-            for size in sizes:
-                copies = [(node, next(free[node])) for node in rng.sample((1, 2, 3), 2)]
-                words.extend(block_row(size, rng.getrandbits(64), copies, 2))
-            head = (self._directory().index, self._name(), rng.choice((TEXT, BINARY)), sum(sizes))
-            origin = (rng.getrandbits(60), "ana", rng.getrandbits(64))
-            rows.append(FileRow(*head, *origin, 2, pack_words(words), rng.choice(CSV_CUTS)))
-        self.commit(changes.AddFiles(rows))
+        free = self._free_slots()
+        self.commit(
+            changes.AddFiles([self._row(self._directory().index, self._name(), free) for _ in range(count)])
+        )
+
+    def _end_of(self, file):
+        return file.parent.index, file.name, file.size, max(file.block_count - self.rng.randrange(2), 0)
+
+    def extend(self, files=None):
+        for file in files or self._pick(File):
+            rng, width = self.rng, self.rng.randint(1, 3)
+            facts = (rng.choice((TEXT, BINARY)), rng.choice(CSV_CUTS), rng.getrandbits(60))
+            words = self._blocks(self._free_slots(), width)[1]
+            self.commit(changes.ExtendFile(*self._end_of(file), *facts, width, words))
+
+    def _draft(self):
+        entry = Trashed(f"{self.state.sequence:020d}", "/draft", self.state.sequence, doomed=True)
+        self.commit(changes.SetFact.of(entry))
+        self.commit(changes.AddFiles([self._row(TRASH_INDEX, entry.key, self._free_slots())]))
+        self.extend([draft := self.state.file(TRASH_INDEX, entry.key)])
+        return entry.key, draft.size
+
+    def publish_draft(self):
+        key, size = self._draft()
+        self.commit(changes.PublishDraft(self._directory().index, self._name(), key, size, 7))
+        self.commit(changes.DropFact(Trashed.folder, key))
+
+    def append_draft(self):
+        for file in self._pick(File):
+            key, size = self._draft()
+            self.commit(changes.AppendDraft(*self._end_of(file), key, size, 8))
+            self.commit(changes.DropFact(Trashed.folder, key))
 
     def drop_files(self, directory=None):
         directory = directory or self._directory()

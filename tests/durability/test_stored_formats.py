@@ -179,11 +179,17 @@ def test_deeply_nested_json_is_refused():
 
 @cache
 def next_changes():
-    """One change of each kind, each of which could follow the sample's last."""
+    """One change of each kind, made just after the sample's last."""
     found, seed = {}, 0
     while len(found) < len(changes.CHANGE_TYPES) - 3:  # All but those that make and drop nodes.
+        assert seed < 1000, f"the author makes only {sorted(kind.__name__ for kind in found)}"
         history, made = History(sample().disk.clone(), seed := seed + 1).start(), []
-        history.author.commit = made.append
+
+        def commit(change, state=history.state, made=made):
+            changes.apply(state, change)
+            made.append(change)
+
+        history.author.commit = commit
         history.author.something()
         found.update((type(change), change) for change in made if not isinstance(change, changes.SetNode))
     return [*found.values(), changes.NewCluster("new", 1), changes.DropNode(1)]

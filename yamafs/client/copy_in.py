@@ -26,6 +26,7 @@ from protocol.limits import MIB, PAGE_BYTES, PAGE_ROWS
 from protocol.messages.names import Entry, MakeDirectories, Remove
 from protocol.messages.transfer import BeginUpload
 from yamafs.client import listing
+from yamafs.client.cutting import Csv, check_cut
 from yamafs.client.transfers import Meter, Progress, Transferred
 from yamafs.client.transport import Transport, path_pages
 from yamafs.client.upload import FileSink, Notify, Upload, blocks_for, check_mtime
@@ -45,8 +46,10 @@ class PutOptions:
     notify: Notify | None = None
     keep_mtime: bool = False  # Of local files.
     append: bool = False
+    csv: Csv = None
 
     def __post_init__(self) -> None:
+        check_cut(self.type, self.csv)
         if self.append and self.overwrite:
             raise Invalid("a file is either appended to or replaced; choose one")
 
@@ -71,7 +74,7 @@ def put_stream(
     meter, name = Meter(options.progress, size), getattr(source, "name", None)
     label = name.replace("<stdin>", "standard input") if isinstance(name, str) else "the input"
     with options.begin(transport, [path], blocks_for(size or 0)) as upload:
-        sink = FileSink(upload, path, options.type, label, options.notify)
+        sink = FileSink(upload, path, options.type, label, options.notify, options.csv)
         sink.read_from(source, meter.advance)
         sink.finish()
         upload.commit()
@@ -156,7 +159,7 @@ def _send_files(
     names, blocks = [item.path for item in files], sum(blocks_for(item.size or 0) for item in files)
     upload = undo.enter_context(options.begin(transport, names, blocks))
     for item in files:
-        sink = FileSink(upload, item.path, options.type, item.local, options.notify)
+        sink = FileSink(upload, item.path, options.type, item.local, options.notify, options.csv)
         try:
             source = open(item.local, "rb", buffering=0)  # noqa: SIM115 - only this error is the file's
         except OSError as error:

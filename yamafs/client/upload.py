@@ -18,10 +18,10 @@ from xxhash import xxh3_64_intdigest as checksum_of
 from protocol.errors import Error, Invalid, Unreachable, from_os
 from protocol.frames import Buffer
 from protocol.limits import BLOCK_BYTES, MIB, PAGE_ROWS
-from protocol.messages.names import BINARY, Entry
+from protocol.messages.names import BINARY, LINES, TEXT, Entry
 from protocol.messages.transfer import BeginUpload, Commit, NewFile, Stage, StoredBlock, Unstage
 from protocol.reading import read_blocks
-from yamafs.client.cutting import Cutter, NotText
+from yamafs.client.cutting import Csv, Cutter, NotText
 from yamafs.client.download import Download, wanted_blocks
 from yamafs.client.lease import Lease
 from yamafs.client.transport import Transport
@@ -185,27 +185,30 @@ class FileSink:
     """
 
     def __init__(
-        self, upload: Upload, path: str, kind: str | None, label: str, notify: Notify | None
+        self, upload: Upload, path: str, kind: str | None, label: str, notify: Notify | None, csv: Csv = None
     ) -> None:
         self.size = 0
         self._upload = upload
         self._path = path
         self._label = label
         self._notify = notify or log.warning
-        self._cutter = Cutter(kind, label)
+        self._cutter = Cutter(kind, label, path, csv)
+        self._asked_csv = bool(csv)
         self._first_block = upload.block_count
         self._last_bytes = 0  # Of the file's last block, while that may yet stay as it is.
         self._replaces_last = False
-        if upload.base and upload.base.size:
+        if upload.base:
             self._go_on_with(upload.base, kind)
 
     def _go_on_with(self, base: Entry, kind: str | None) -> None:
-        if kind not in (None, base.type):
-            raise Invalid(f"{self._path} is {base.type}, so it cannot be appended to as {kind}")
+        wanted = TEXT if self._asked_csv else kind
+        if base.size and wanted not in (None, base.type):
+            raise Invalid(f"{self._path} is {base.type}, so it cannot be appended to as {wanted}")
         self.size = base.size
-        if base.type == BINARY:
+        if base.type == BINARY and not wanted:
             self._cutter = Cutter(BINARY, self._label)
-        if base.type != BINARY or base.size != base.blocks * BLOCK_BYTES:
+        self._cutter.follow(base, self._path)
+        if base.size and (base.type != BINARY or base.size != base.blocks * BLOCK_BYTES):
             last = self._upload.read_last_block(self._path)
             self._last_bytes = len(last)
             self._cutter.resume(last)
@@ -250,6 +253,8 @@ class FileSink:
         except NotText as finding:
             if finding.long_line:
                 self._notify(f"{self._label} has a line longer than 1 MiB, so it is stored as binary")
+            elif self._asked_csv:
+                self._notify(f"{self._label} has NUL bytes or is UTF-16, so it is stored as binary, not CSV")
             self._start_over_as_binary()
             self._cut(final=final)
 
@@ -263,8 +268,14 @@ class FileSink:
 
     def finish(self, mtime_ns: int | None = None) -> None:
         self._cut(final=True)
+        base, cut = self._upload.base, self._cutter.csv_cut
+        if cut == LINES and not (base and base.csv == LINES):
+            self._notify(
+                f"{self._label} has a record longer than 1 MiB or a quote that is never closed, so from "
+                "there on it is cut at line ends"
+            )
         blocks = self._upload.block_count - self._first_block
         time = (mtime_ns or 0, mtime_ns is not None)
         self._upload.files.append(
-            NewFile(self._path, self._cutter.type, blocks, *time, "", self._replaces_last)
+            NewFile(self._path, self._cutter.type, blocks, *time, cut, self._replaces_last)
         )

@@ -5,7 +5,9 @@ from metadata.state import State
 from metadata.tree import Directory, File, Item, lineage
 from protocol import paths
 from protocol.errors import IsADirectory, NotADirectory, NotFound
-from protocol.messages.names import DIRECTORY, Entry
+from protocol.messages.names import CSV_CUTS, DELIMITERS, DIRECTORY, RECORDS, Entry
+
+_CUTS = {cut: (RECORDS, DELIMITERS[cut]) if cut in DELIMITERS else (cut, "") for cut in CSV_CUTS}
 
 
 def descend(top: Item, names: list[str]) -> tuple[Item, int]:
@@ -66,4 +68,4 @@ def describe(state: State, item: Item) -> Entry:
         return Entry(name, DIRECTORY, 0, item.mtime_ns, 0, 0, True, 0, "")
     available = not item.lost_blocks and item not in state.damaged_files
     shape = (item.size, item.mtime_ns, item.block_count, item.copies)
-    return Entry(item.name, item.type, *shape, available, item.version, item.owner, item.csv)
+    return Entry(item.name, item.type, *shape, available, item.version, item.owner, *_CUTS[item.csv])

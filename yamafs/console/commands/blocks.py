@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from protocol import paths
-from protocol.messages.names import Entry
+from protocol.messages.names import DELIMITERS, LINES, Entry
 from protocol.messages.transfer import GOOD
 from protocol.text import counted, show_size, some
 from yamafs.client.download import Block, BlockCopy
@@ -44,6 +44,17 @@ def _place(copy: BlockCopy) -> str:
     return f"{copy.node}[{copy.slot}]" + f" {copy.state}" * (copy.state != GOOD)
 
 
+def _type_of(entry: Entry) -> str:
+    if entry.csv == LINES:
+        return "text; CSV cut at line ends, since its records could not be told apart"
+    if entry.csv:
+        delimiter = "".join(
+            f", {name}-separated" for name, sign in DELIMITERS.items() if sign == entry.delimiter
+        )
+        return f"text; CSV cut at record ends{delimiter}"
+    return entry.type
+
+
 def _info_lines(path: str, entry: Entry, blocks: list[Block]) -> Iterator[str]:
     lost = [str(n) for n, block in enumerate(blocks) if all(copy.state != GOOD for copy in block.copies)]
     state = f"unavailable: no good copy in reach of block {some(lost)}" if lost else "available"
@@ -52,7 +63,7 @@ def _info_lines(path: str, entry: Entry, blocks: list[Block]) -> Iterator[str]:
             ["path", path],
             ["parent", paths.parent(path)],
             ["size", f"{show_size(entry.size)} ({entry.size} bytes) in {counted(len(blocks), 'block')}"],
-            ["type", entry.type],
+            ["type", _type_of(entry)],
             ["stored", f"{show_time(entry.mtime_ns)} by {entry.owner}, {counted(entry.copies, 'copy')}"],
             ["state", state],
         ]
