@@ -82,6 +82,13 @@ def _migrate(options: dict[str, Any], operands: list[str]) -> int:
     return DONE
 
 
+def _mount(options: dict[str, Any], operands: list[str]) -> int:
+    from yamafs.adapters.mount.process import run
+
+    flags = {name: name in options for name in ("read_only", "allow_other")}
+    return run(_settings(options), operands[0], root=options.get("root", "/"), **flags)
+
+
 PROGRAMS = {
     "console": Program("", "the console, against a running daemon", (), _console),
     "migrate": Program("STORE", "move a stopped system to `etcd`, or back to `local`", (), _migrate),
@@ -97,6 +104,16 @@ PROGRAMS = {
             ),
         ),
         _gateway,
+    ),
+    "mount": Program(
+        "DIR",
+        "show yamafs as the local folder DIR",
+        (
+            Option("root", "", "mount only this directory of yamafs", "PATH"),
+            Option("read-only", "", "refuse every change"),
+            Option("allow-other", "", "let this machine's other users read it"),
+        ),
+        _mount,
     ),
 }
 

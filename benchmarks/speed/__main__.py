@@ -4,12 +4,14 @@ import argparse
 import importlib.util
 import json
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 from benchmarks.speed import crowd, large, link, rebuild, report, small
 from benchmarks.speed.bench import Bench, Peer, medians
 from protocol.text import parse_size
 from tests.support.cluster import Cluster
+from tests.support.mounts import mounted
 
 PARTS = {
     "large": large.measure,
@@ -30,6 +32,7 @@ def main() -> None:
         "--remount", metavar="NAME=COMMAND", help="empties that peer's client caches", **pairs
     )
     parser.add_argument("--rebuild", metavar="NAME=COMMAND", help="times its repair; see rebuild.py", **pairs)
+    parser.add_argument("--no-mount", action="store_true", help="leave out our own mount, which needs FUSE")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--size", type=parse_size, default="1G", help="of the big file")
@@ -49,10 +52,11 @@ def main() -> None:
         parser.error("--plots needs matplotlib: pip install '.[bench]'")
 
     samples = json.loads(options.samples.read_text()) if options.samples and options.samples.exists() else {}
-    with tempfile.TemporaryDirectory(dir=options.folder) as folder, Cluster(Path(folder) / "ours") as cluster:
-        bench = Bench(
-            Path(folder), cluster.boot(size="64G"), peers, options.runs, options.size, options.files
-        )
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=options.folder)))
+        cluster = stack.enter_context(Cluster(folder / "ours")).boot(size="64G")
+        mount = None if options.no_mount else stack.enter_context(mounted(cluster))
+        bench = Bench(folder, cluster, peers, options.runs, options.size, options.files, mount)
         for part in options.only:
             PARTS[part](bench)
             samples |= bench.samples

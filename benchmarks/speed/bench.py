@@ -16,6 +16,7 @@ from protocol.limits import KIB, MIB
 from tests.support.cluster import Cluster, wait_until
 
 OURS = "yamafs"
+OUR_MOUNT = "yamafs mount"
 SMALL_BYTES = 4 * KIB
 
 
@@ -45,7 +46,13 @@ class Bench:
     runs: int
     big_bytes: int
     tree_files: int
+    our_mount: Path | None = None
     samples: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+
+    @property
+    def mounts(self) -> list[Peer]:
+        """Ours does exactly the work that the peers' do. It keeps nothing from one `open` to the next."""
+        return [Peer(OUR_MOUNT, self.our_mount), *self.peers] if self.our_mount else self.peers
 
     def note(self, work: str, who: str, value: float) -> None:
         self.samples.setdefault(work, {}).setdefault(who, []).append(value)
@@ -61,6 +68,7 @@ class Bench:
 
     def settle(self) -> None:
         """Let nobody pay for what the one before left behind."""
+        self.cluster.fs.empty_trash()
         self.cluster.fs.fsck()  # Returns once the nodes have done every free, and the tables are written.
         os.sync()
 

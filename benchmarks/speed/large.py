@@ -56,7 +56,7 @@ def measure(bench: Bench) -> None:
             disk,
             partial(ours, "binary"),
             partial(ours, "text"),
-            *(partial(theirs, peer) for peer in bench.peers),
+            *(partial(theirs, peer) for peer in bench.mounts),
         ]
     )
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.speed.bench import OURS
+from benchmarks.speed.bench import OUR_MOUNT, OURS
 from benchmarks.speed.large import DISK
 from benchmarks.speed.link import BARE, LINK
 from benchmarks.speed.small import SYNCS
@@ -26,6 +26,16 @@ AIMS = [
     ("Stats, one at a time, /s", "stat", "stat", PEER, 1),
     ("Rebuilding a dead node, s", "rebuild", "rebuild", PEER, 1),
 ]
+# The work that our mount does as the peers' mounts do, and the aim if there is one.
+MOUNT_AIMS = [
+    ("Mount: big file in, MiB/s", "write binary", 1),
+    ("Mount: big file read, MiB/s", "read", 1),
+    ("Mount: tree in, files/s", "tree in", None),
+    ("Mount: tree out, files/s", "tree out", None),
+    ("Mount: durable creates, /s", "create", None),
+    ("Mount: small reads, /s", "read small", None),
+    ("Mount: stats, /s", "stat", None),
+]
 CROWDS = {"write": "MiB/s written", "read": "MiB/s read", "create": "creates/s"}
 
 
@@ -33,21 +43,23 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if value >= 20 else f"{value:.1f}"
 
 
-def _row(label: str, ours: float, rival: str, theirs: float, ratio: float, aim: float) -> str:
-    verdict = f"{aim:g}" if ratio >= aim else f"{aim:g}, missed"
+def _row(label: str, ours: float, rival: str, theirs: float, ratio: float, aim: float | None) -> str:
+    verdict = "" if aim is None else f"{aim:g}" if ratio >= aim else f"{aim:g}, missed"
     return f"| {label} | {_number(ours)} | {rival}: {_number(theirs)} | {ratio:.2f} | {verdict} |"
 
 
 def table(medians: Medians) -> Iterator[str]:
     yield "| Work | yamafs | Against | Ratio | Aim |"
     yield "|---|---|---|---|---|"
-    for label, work, their_work, rival, aim in AIMS:
-        if work not in medians:
+    rows = [(OURS, *row) for row in AIMS]
+    rows += [(OUR_MOUNT, label, work, work, PEER, aim) for label, work, aim in MOUNT_AIMS]
+    for us, label, work, their_work, rival, aim in rows:
+        if us not in medians.get(work, ()):
             continue
-        ours, others, in_seconds = medians[work][OURS], medians[their_work], work == "rebuild"
-        peers = [who for who in others if who not in (OURS, DISK, LINK, BARE, SYNCS)]
+        ours, others, in_seconds = medians[work][us], medians[their_work], work == "rebuild"
+        peers = [who for who in others if who not in (OURS, OUR_MOUNT, DISK, LINK, BARE, SYNCS)]
         if rival == PEER and not peers:
-            yield f"| {label} | {_number(ours)} | no peer was given | | {aim:g} |"
+            yield f"| {label} | {_number(ours)} | no peer was given | | {aim or ''} |"
             continue
         if rival == PEER:
             rival = (min if in_seconds else max)(peers, key=others.__getitem__)
@@ -76,7 +88,7 @@ def plot(medians: Medians, folder: Path) -> None:
         for axes, (work, title) in zip(grid.flat, panels.items(), strict=False):
             by = medians[work]
             names = sorted(by, key=int) if x_label else sorted(by, key=by.__getitem__)
-            colours = ["#2563eb" if x_label or who == OURS else "#9ca3af" for who in names]
+            colours = ["#2563eb" if x_label or who in (OURS, OUR_MOUNT) else "#9ca3af" for who in names]
             bars = (axes.bar if x_label else axes.barh)(names, [by[who] for who in names], color=colours)
             axes.bar_label(bars, [_number(by[who]) for who in names], padding=2)
             axes.set(title=title, xlabel=x_label, **{"yticks" if x_label else "xticks": []})

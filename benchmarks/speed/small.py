@@ -39,7 +39,7 @@ def measure_trees(bench: Bench) -> None:
         check(peer.name)
         shutil.rmtree(target)
 
-    bench.take_turns([ours, *(partial(theirs, peer) for peer in bench.peers)])
+    bench.take_turns([ours, *(partial(theirs, peer) for peer in bench.mounts)])
 
 
 def _create_durably(path: str, data: bytes) -> None:
@@ -100,4 +100,4 @@ def measure_one_by_one(bench: Bench) -> None:
                     os.fdatasync(file.fileno())
             bench.note("create", SYNCS, ONE_BY_ONE / (time.perf_counter() - started))
 
-    bench.take_turns([ours, disk, *(partial(theirs, peer) for peer in bench.peers)])
+    bench.take_turns([ours, disk, *(partial(theirs, peer) for peer in bench.mounts)])

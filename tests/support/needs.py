@@ -27,6 +27,12 @@ def need_root():
         unavailable("this test needs root, to make namespaces or mounts of its own")
 
 
+def need_fuse():
+    need_programs("fusermount3")
+    if not os.access("/dev/fuse", os.R_OK | os.W_OK):
+        unavailable("this test needs /dev/fuse")
+
+
 def sample_data(name):
     """A real input that is not ours to ship, unpacked. Without it the test is skipped, in CI too."""
     path = os.path.join(os.environ.get("SAMPLE_DATA") or CHECKOUT.parent / "shared" / "data", f"{name}.gz")

@@ -1,0 +1,1 @@
+"""yamafs as a local folder, through FUSE."""
