@@ -183,10 +183,10 @@ class Election:
 
     def resign(self, heir: str = "") -> None:
         """End the term, and let the next begin at once. If etcd is away, the thread tells it later."""
+        self._heir = heir  # First, since the thread may be the one to tell etcd.
         if term := self._term:
             term.end("it resigned")
         with self._acting, suppress(Error):
-            self._heir = heir
             self._look()
             self._tidy()
 
@@ -205,6 +205,10 @@ class Election:
                 if not self.trouble:
                     log.error("%s", error)
                 self.trouble = error
+            except Exception as error:  # Without this thread, the daemon would never be active again.
+                if not self.trouble:
+                    log.exception("cannot make sense of etcd's answer")
+                self.trouble = Error(f"{self._etcd} gave an answer that makes no sense ({error!r})")
             else:
                 if self.trouble:
                     log.info("etcd answers again")

@@ -17,7 +17,7 @@ from metadata.checkpoint import Snapshot, finish_checkpoint, write_checkpoint
 from metadata.etcd import snapshots
 from metadata.etcd.client import Etcd
 from metadata.etcd.election import Term, View, clock
-from metadata.etcd.log import LOG, Entry, Log, key_at
+from metadata.etcd.log import LOG, PAGE_BYTES, Entry, Log, key_at
 from metadata.etcd.secret import Secret
 from metadata.etcd.snapshots import CHUNK_BYTES, HEAD, SNAPSHOTS, Head
 from metadata.inspection import inspect_tables
@@ -211,13 +211,14 @@ class EtcdStore:
         writes = [
             etcd.put(HEAD, self._secret.seal(HEAD, head.pack())),
             etcd.delete(SNAPSHOTS, snapshots.folder_of(number)),
-            etcd.delete(LOG, key_at(head.log_start)),
         ]
         term.write(writes, as_read)  # If the condition fails, an attempt whose answer was lost did it.
-        view = View.read(etcd)
-        self._head = self._read_head(view)
+        self._head = self._read_head(View.read(etcd))
+        for end in range(old.log_start + PAGE_BYTES, head.log_start + PAGE_BYTES, PAGE_BYTES):
+            # In steps, since etcd takes no beat while it deletes.
+            term.write([etcd.delete(LOG, key_at(min(end, head.log_start)))])
         with suppress(Error):  # Someone else may have been first.
-            etcd.compact(view.revision)
+            etcd.compact(View.read(etcd).revision)
 
     def close(self) -> None:
         """The connection to etcd outlives the store."""

@@ -93,7 +93,7 @@ class Loop:
 
     def run(self) -> None:
         """Until `stop`, or the end of the daemon's tenure."""
-        tenure, farewell = self._core.system.tenure, None
+        tenure = self._core.system.tenure
         self._selector.register(self._listener, selectors.EVENT_READ)
         self._selector.register(self._waker.reader, selectors.EVENT_READ)
         try:
@@ -104,13 +104,13 @@ class Loop:
             self._core.system.membership.mark()
             self._persist_until(lambda: self._persistence.is_journaled or not tenure.holds())
             self._deliver()
-            farewell = tenure.end()
+            tenure.end()
         finally:
             for peer in self._peers.values():
                 if peer.lent:
                     peer.channel.blocking().interrupt()
                 else:
-                    peer.channel.close(farewell)
+                    peer.channel.close()
             self._selector.close()
         self._persist_until(lambda: self._persistence.is_settled)  # No caller need wait for the tables.
 

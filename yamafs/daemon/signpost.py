@@ -52,7 +52,7 @@ class Signpost:
                 self._lobby.expire()
             for key in list(selector.get_map().values()):
                 if key.data:
-                    self._drop(key.data, self._point())
+                    self._drop(key.data, None)
 
     def _hear(self, channel: Channel) -> None:
         try:

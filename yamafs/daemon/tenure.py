@@ -1,6 +1,6 @@
 """A daemon's spell as the active one, as the core and the loop see it."""
 
-from protocol.errors import Error, Invalid
+from protocol.errors import Invalid
 from protocol.messages.admin import DaemonStatus
 
 
@@ -13,9 +13,8 @@ class Tenure:
         """Whether no other daemon can be active at this instant. Once false, it stays so."""
         return True
 
-    def end(self) -> Error | None:
-        """The daemon has answered its last request. Returns what to tell those who are still connected."""
-        return None
+    def end(self) -> None:
+        """The daemon has answered its last request."""
 
     def daemons(self, sequence: int) -> list[DaemonStatus]:
         """Every daemon that shares the state, with this one, which has made so many changes, first."""

@@ -49,9 +49,10 @@ class Roster:
         return self._read[1]
 
     def point(self) -> NotActive:
-        if trouble := self._election.trouble:
-            return NotActive(f"the daemon at {self.own.address} cannot be active while {trouble}")
-        if active := next((other.presence.address for other in self.others() if other.is_leader), ""):
+        active = next((other.presence.address for other in self.others() if other.is_leader), "")
+        if trouble := self._election.trouble:  # The last active daemon that we know of is still worth a try.
+            return NotActive(f"this daemon cannot be active while {trouble}", active)
+        if active:
             return NotActive.pointing_to(active)
         why = self.own.trouble or ("one is being elected" if self.own.is_loaded else "it is still loading")
-        return NotActive(f"the daemon at {self.own.address} is not active, and knows of none that is: {why}")
+        return NotActive(f"this daemon is not active, and knows of none that is: {why}")

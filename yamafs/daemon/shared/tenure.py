@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from metadata.etcd.election import Election, Term
 from metadata.etcd.store import EtcdStore
-from protocol.errors import Error, NotActive, NotFound, NotReady
+from protocol.errors import NotFound, NotReady
 from protocol.messages.admin import ACTIVE, FAILING, LOADING, STANDBY, DaemonStatus
 from protocol.text import some
 from yamafs.daemon.shared.roster import Roster
@@ -40,13 +40,12 @@ class Elected(Tenure):
             self._term.end("the system's keys have changed")
         return self._term.holds()
 
-    def end(self) -> Error:
+    def end(self) -> None:
         if self._term.holds():
             self._election.resign(self.heir)
         why = f"it handed over to {self.heir}" if self.heir else self._term.ending
         log.warning("no longer active: %s", why)
         self._on_end()
-        return NotActive(f"the daemon at {self._roster.own.address} is no longer active: {why}", self.heir)
 
     def daemons(self, sequence: int) -> list[DaemonStatus]:
         own = self._roster.own
