@@ -114,6 +114,10 @@ class NotActive(Unreachable, code=21, number=errno.EREMOTE):
         return cls(f"this daemon is not active; {where}", active)
 
 
+class Interrupted(Unreachable, code=22, number=errno.ECONNRESET):
+    """An upload ended with its daemon. Nothing of it was published, so it can be started again."""
+
+
 def from_code(code: int, text: str, node: str = "") -> Error:
     """The error that a wire code stands for. A code from a newer peer becomes a plain `Error`."""
     return _BY_CODE.get(code, Error)(text, node)

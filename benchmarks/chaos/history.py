@@ -74,6 +74,7 @@ class Record:
     def __init__(self):
         self.histories = []
         self.violations = []
+        self.errors = []
         self.counts = Counter(writes=0, removals=0, restores=0, reads=0)
         self._lock = threading.Lock()
 

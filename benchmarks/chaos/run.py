@@ -13,7 +13,7 @@ from functools import partial
 
 from benchmarks.chaos import faults
 from benchmarks.chaos.history import Record
-from benchmarks.chaos.site import DAEMON, Site
+from benchmarks.chaos.site import DAEMON, Site, crashes
 from benchmarks.chaos.users import Operator, Reader, Writer
 from tests.support.cluster import wait_until
 from tests.support.healing import leaks, shortcomings
@@ -65,7 +65,7 @@ class Chaos:
                 self._clear_out()
         except (AssertionError, OSError) as error:
             self.record.violations.append(("stuck", str(error)))
-        self.record.violations += [("crashed", text) for text in self.site.crashes()]
+        self.record.violations += [("crashed", text) for text in crashes(self.site)]
 
     @contextmanager
     def _at_work(self, users):

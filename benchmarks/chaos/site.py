@@ -19,8 +19,12 @@ class Site(Cluster):
     def start_daemon(self, *flags, **settings):
         super().start_daemon(f"--listen={self.network.host(DAEMON).address}:{PORT}", *flags, **settings)
 
-    def crashes(self):
-        """Processes that ended by themselves, and internal errors that any has logged."""
-        ended = [f"{name} ended by itself" for name, one in self.processes.items() if one.poll() is not None]
-        logs = [*self.folder.glob("*.out"), *(self.home / "logs").iterdir()]
-        return ended + [f"{log.name} has a traceback" for log in logs if b"Traceback" in log.read_bytes()]
+    def on_host(self, name):
+        return self.network.host(name).entered()
+
+
+def crashes(site):
+    """Processes that ended by themselves, and internal errors that any has logged."""
+    ended = [f"{name} ended by itself" for name, one in site.processes.items() if one.poll() is not None]
+    logs = [*site.folder.glob("*.out"), *site.folder.glob("*/logs/*")]
+    return ended + [f"{log.name} has a traceback" for log in logs if b"Traceback" in log.read_bytes()]

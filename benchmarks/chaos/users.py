@@ -1,10 +1,13 @@
 """The users, each a client on a host of its own. They may be refused, but never misled."""
 
+import io
 import itertools
 import random
+import time
 import traceback
 from functools import partial
 
+import yamafs
 from benchmarks.chaos.history import History, Version
 from protocol.errors import Error
 
@@ -19,19 +22,22 @@ class User:
         self.name = name
         self.record = record
         self.rng = random.Random(f"{seed} {name}")
-        self._host = site.network.host(name)
-        with self._host.entered():
+        self.served_s = []  # When each step that succeeded ended.
+        self._site = site
+        with site.on_host(name):
             self.fs = site.connect()
 
     def work(self, stopping):
-        with self._host.entered():
+        with self._site.on_host(self.name):
             pause_s = 0
             while not stopping.wait(pause_s):
                 try:
                     self.step()
+                    self.served_s.append(time.monotonic())
                     pause_s = self.pause_s
                 except Error as error:
                     self.record.count(f"requests refused or failed: {type(error).__name__}")
+                    self.record.errors.append(error.with_traceback(None))
                     pause_s = PAUSE_AFTER_ERROR_S
                 except Exception:
                     self.record.violations.append(("crashed", f"{self.name}: {traceback.format_exc()}"))
@@ -45,6 +51,39 @@ class Reader(User):
             self.record.count("reads")
 
 
+class Newcomer(Reader):
+    """It connects afresh for each read, as a command does."""
+
+    pause_s = 0.2
+
+    def step(self):
+        with yamafs.connect(home=self._site.home) as self.fs:
+            super().step()
+
+
+class Appender(User):
+    """It appends numbered lines to one file. A request that is applied twice shows as a repeated line."""
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self._numbers = itertools.count()
+        self._acknowledged = []
+
+    def step(self):
+        number = next(self._numbers)
+        self.fs.put(io.BytesIO(b"%d\n" % number), f"/{self.name}", append=True)
+        self._acknowledged.append(number)
+        self.record.count("appends")
+
+    def check(self, fs):
+        promised = set(self._acknowledged)
+        found = list(map(int, fs.read_bytes(f"/{self.name}").split()))
+        if missing := promised - set(found):
+            self.record.violations.append(("lost", f"/{self.name} lacks the lines {sorted(missing)}"))
+        if found != sorted(set(found)):
+            self.record.violations.append(("wrong", f"/{self.name} has lines twice, or out of order"))
+
+
 class Writer(User):
     """It creates, replaces, removes and restores files in a directory of its own."""
 
@@ -52,7 +91,7 @@ class Writer(User):
         super().__init__(*arguments)
         self._numbers = itertools.count()
         self._own = []
-        with self._host.entered():
+        with self._site.on_host(self.name):
             self.fs.mkdir(f"/{self.name}")
 
     def step(self):

@@ -29,7 +29,7 @@ from yamafs.client import listing
 from yamafs.client.cutting import Csv, check_cut
 from yamafs.client.transfers import Meter, Progress, Transferred
 from yamafs.client.transport import Transport, path_pages
-from yamafs.client.upload import FileSink, Notify, Upload, blocks_for, check_mtime
+from yamafs.client.upload import FileSink, Notify, Upload, blocks_for, check_mtime, persevere
 
 log = logging.getLogger("yamafs")
 
@@ -73,13 +73,34 @@ def put_stream(
         raise Invalid("the source is open in text mode; open it with 'rb'")
     meter, name = Meter(options.progress, size), getattr(source, "name", None)
     label = name.replace("<stdin>", "standard input") if isinstance(name, str) else "the input"
-    with options.begin(transport, [path], blocks_for(size or 0)) as upload:
-        sink = FileSink(upload, path, options.type, label, options.notify, options.csv)
-        sink.read_from(source, meter.advance)
-        sink.finish()
-        upload.commit()
+    start = _position(source)
+
+    def send() -> None:
+        meter.done.size = 0
+        with options.begin(transport, [path], blocks_for(size or 0)) as upload:
+            sink = FileSink(upload, path, options.type, label, options.notify, options.csv)
+            sink.read_from(source, meter.advance)
+            sink.finish()
+            upload.commit()
+
+    persevere(send, lambda: _go_back(source, start))
     meter.done.files = 1
     return meter.done
+
+
+def _position(source: IO[bytes]) -> int | None:
+    """None for a source that can be read only once."""
+    try:
+        return source.tell() if source.seekable() else None
+    except (OSError, AttributeError):
+        return None
+
+
+def _go_back(source: IO[bytes], position: int | None) -> bool:
+    try:
+        return position is not None and source.seek(position) in (position, None)
+    except OSError:  # Such as a decompressor that reads a pipe.
+        return False
 
 
 def put_paths(transport: Transport, pairs: Sequence[tuple[str, str]], options: PutOptions) -> Transferred:
@@ -122,10 +143,24 @@ def put_items(
     made: list[str] = []  # The directories of the batches that are not published yet.
     publishing: Future[None] | None = None
 
-    def publish(upload: Upload, directories: int) -> None:
-        with upload:
-            upload.commit()
-        meter.done.files += len(upload.files)
+    def send(files: list[Item]) -> Upload:
+        before = meter.done.size
+
+        def from_the_start() -> Upload:
+            meter.done.size = before
+            return _send_files(transport, files, options, meter)
+
+        return persevere(from_the_start, lambda: _can_be_read_again(files))
+
+    def publish(upload: Upload, files: list[Item], directories: int) -> None:
+        sent = [upload]
+
+        def commit() -> None:
+            with sent.pop() if sent else _send_files(transport, files, options, Meter(None, None)) as latest:
+                latest.commit()
+
+        persevere(commit, lambda: _can_be_read_again(files))
+        meter.done.files += len(files)
         del made[:directories]
 
     try:
@@ -135,13 +170,13 @@ def put_items(
                     transport.call(MakeDirectories(page, exist_ok=True))
                     made += page
                 with ExitStack() as undo:
-                    upload = _send_files(transport, batch.files, options, meter, undo)
+                    upload = undo.enter_context(send(batch.files)) if batch.files else None
                     if publishing:
                         publishing.result()
                     if upload and batch.is_last:
-                        publish(upload, len(made))
+                        publish(upload, batch.files, len(made))
                     elif upload:
-                        publishing = publisher.submit(publish, upload, len(made))
+                        publishing = publisher.submit(publish, upload, batch.files, len(made))
                         undo.pop_all()
     except Error:
         with suppress(Error):  # The first failure is the one to report.
@@ -151,24 +186,26 @@ def put_items(
         raise
 
 
-def _send_files(
-    transport: Transport, files: list[Item], options: PutOptions, meter: Meter, undo: ExitStack
-) -> Upload | None:
-    if not files:
-        return None
+def _can_be_read_again(files: list[Item]) -> bool:
+    return all(os.path.isfile(item.local) for item in files)
+
+
+def _send_files(transport: Transport, files: list[Item], options: PutOptions, meter: Meter) -> Upload:
     names, blocks = [item.path for item in files], sum(blocks_for(item.size or 0) for item in files)
-    upload = undo.enter_context(options.begin(transport, names, blocks))
-    for item in files:
-        sink = FileSink(upload, item.path, options.type, item.local, options.notify, options.csv)
-        try:
-            source = open(item.local, "rb", buffering=0)  # noqa: SIM115 - only this error is the file's
-        except OSError as error:
-            raise from_os(error, f"cannot read {item.local}") from None
-        with source:
-            # Taken first, so that a file which changes while it is read will look newer than its copy.
-            mtime_ns = check_mtime(os.fstat(source.fileno()).st_mtime_ns) if options.keep_mtime else None
-            sink.read_from(source, meter.advance)
-        sink.finish(mtime_ns)
+    with ExitStack() as undo:
+        upload = undo.enter_context(options.begin(transport, names, blocks))
+        for item in files:
+            sink = FileSink(upload, item.path, options.type, item.local, options.notify, options.csv)
+            try:
+                source = open(item.local, "rb", buffering=0)  # noqa: SIM115 - only this error is the file's
+            except OSError as error:
+                raise from_os(error, f"cannot read {item.local}") from None
+            with source:
+                # Taken first, so that a file which changes while it is read will look newer than its copy.
+                mtime_ns = check_mtime(os.fstat(source.fileno()).st_mtime_ns) if options.keep_mtime else None
+                sink.read_from(source, meter.advance)
+            sink.finish(mtime_ns)
+        undo.pop_all()
     return upload
 
 

@@ -7,11 +7,12 @@ import time
 import weakref
 from collections import deque
 from collections.abc import Sequence
+from typing import cast
 
-from protocol.errors import Error, Stale
+from protocol.errors import Error, Interrupted, Stale, Unreachable
 from protocol.frames import Answer, Request
 from protocol.messages.session import Ping
-from protocol.messages.transfer import Abort, Allocate, BeginUpload, Placements
+from protocol.messages.transfer import Abort, Allocate, BeginUpload, Commit, Placements
 from yamafs.client.transport import Transport, call
 from yamafs.client.waves import Placement
 
@@ -30,10 +31,15 @@ class Lease:
         self._spare_until = 0.0
         self._to_release: list[int] = []
         self._expected = request.blocks
-        self._failure: Error | None = None  # Of a renewal. The upload's next step reports it.
+        self._failure: Error | None = (
+            None  # Of a renewal, or of the connection. The upload's next step reports it.
+        )
         self._connection = transport.take()
         try:
             self._accept(first := self.call(request))
+        except Interrupted:
+            self.cut_off()
+            raise
         except Error:
             transport.give_back(self._connection)
             raise
@@ -50,7 +56,27 @@ class Lease:
             if self._failure:
                 raise copy.copy(self._failure)
             self._spoke_at = time.monotonic()
-            return call(self._connection, request)
+            was_broken = self._connection.is_broken
+            try:
+                return call(self._connection, request)
+            except Unreachable as error:
+                if not self._transport.is_lost(self._connection, error):
+                    raise
+                why = str(error)
+            if isinstance(request, Commit) and not was_broken:
+                answer = self._transport.recall(
+                    self._connection, cast("Request[Answer]", request), self._spoke_at
+                )
+                if answer:
+                    return answer
+            self._failure = Interrupted(
+                f"{why}, so the upload was cut short and nothing of it is stored; start it again"
+            )
+            raise copy.copy(self._failure)
+
+    def cut_off(self) -> None:
+        """After an interruption: wait for a daemon, and make sure that it holds nothing for this upload."""
+        self._transport.cut_off(self._connection)
 
     def _accept(self, answer: Placements) -> None:
         copies = answer.copies

@@ -1,39 +1,32 @@
 """Store files, one after another, and publish them together.
 
-Blocks travel in waves. A wave keeps its bytes until every copy is confirmed, so a failed node's
-blocks can be placed again whatever the source was; and only a few waves exist at once, which bounds
-memory.
+An upload outlives its daemon for as long as its blocks are few enough to be kept in memory: it starts
+over with the next one. A larger one raises `Interrupted`, and is for its caller to read again.
 """
 
 import logging
 import operator
-import time
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import IO, Self
+from contextlib import closing
+from typing import IO, Self, TypeVar
 
 from xxhash import xxh3_64_intdigest as checksum_of
 
-from protocol.errors import Error, Invalid, Unreachable, from_os
+from protocol.errors import Error, Interrupted, Invalid, from_os
 from protocol.frames import Buffer
-from protocol.limits import BLOCK_BYTES, MIB, PAGE_ROWS
+from protocol.limits import BLOCK_BYTES, MIB
 from protocol.messages.names import BINARY, LINES, TEXT, Entry
-from protocol.messages.transfer import BeginUpload, Commit, NewFile, Stage, StoredBlock, Unstage
-from protocol.reading import read_blocks
+from protocol.messages.transfer import BeginUpload, NewFile
+from yamafs.client.attempt import WAVES_IN_FLIGHT, Attempt
 from yamafs.client.cutting import Csv, Cutter, NotText
-from yamafs.client.download import Download, wanted_blocks
-from yamafs.client.lease import Lease
-from yamafs.client.transport import Transport
-from yamafs.client.waves import OutgoingBlock, send_wave
+from yamafs.client.download import Download
+from yamafs.client.transport import LOSSES_MAX, Transport
 
 log = logging.getLogger("yamafs")
 
 WAVE_BYTES = 12 * MIB
-WAVES_IN_FLIGHT = 3
-RETRY_PAUSES_S = (0.0, 0.1, 0.4, 1.0)
-READ_BACK_BLOCKS = 4
 
+_T = TypeVar("_T")
 Notify = Callable[[str], None]
 
 
@@ -68,17 +61,15 @@ class Upload:
         wave_bytes: int = WAVE_BYTES,
     ) -> None:
         self._transport = transport
-        avoid = transport.nodes.shunned()
-        self._lease = Lease(
-            transport, BeginUpload(paths, overwrite, copies or 0, blocks, avoid, append=append)
-        )
-        self.base = self._lease.base
+        self._request = BeginUpload(paths, overwrite, copies or 0, blocks, (), append=append)
         self._wave_bytes = wave_bytes
-        self._gathered: list[tuple[Buffer, int]] = []
-        self._gathered_bytes = 0
-        self._workers: ThreadPoolExecutor | None = None
-        self._waves: deque[Future[list[StoredBlock]]] = deque()
-        self._confirmed: list[StoredBlock] = []
+        self._kept: (
+            list[tuple[Buffer, int]] | None
+        ) = []  # Every block so far, or None once they are too many.
+        self._kept_bytes = 0
+        self._ended = False
+        self._attempt = persevere(self._begin)
+        self.base = self._attempt.lease.base
         self.files: list[NewFile] = []
         self.block_count = 0
 
@@ -93,89 +84,94 @@ class Upload:
         download = Download(self._transport, [path], self.base.version)
         return b"".join(data for _, data in download.read(self.base.size - 1, self.base.size))
 
+    def _begin(self) -> Attempt:
+        self._request.avoid = self._transport.nodes.shunned()
+        return Attempt(self._transport, self._request, self._wave_bytes)
+
+    def _start_over(self, interruption: Interrupted) -> None:
+        """Bring a new attempt to where the last one should have been."""
+        for _ in range(LOSSES_MAX):
+            self._attempt.end(abort=False)
+            if self._ended:
+                break
+            self._attempt.lease.cut_off()
+            if self._kept is None:
+                break
+            self._attempt = persevere(self._begin)
+            if self._ended or _extent(self._attempt.lease.base) != _extent(self.base):
+                self.abort()
+                break
+            try:
+                for block in self._kept:
+                    self._attempt.add_block(*block)
+            except Interrupted:
+                continue
+            return
+        raise interruption
+
     def add_block(self, data: Buffer) -> None:
-        self._gathered.append((data, checksum_of(data)))
-        self._gathered_bytes += len(data)
+        block = data, checksum_of(data)
         self.block_count += 1
-        if self._gathered_bytes >= self._wave_bytes or len(self._gathered) >= PAGE_ROWS:
-            while self._waves and (len(self._waves) >= WAVES_IN_FLIGHT or self._waves[0].done()):
-                self._collect(self._waves.popleft().result())
-            self._workers = self._workers or ThreadPoolExecutor(WAVES_IN_FLIGHT, "yamafs-upload")
-            self._waves.append(self._workers.submit(self._store, self._take_wave()))
-
-    def _take_wave(self) -> list[OutgoingBlock]:
-        gathered, self._gathered, self._gathered_bytes = self._gathered, [], 0
-        placed = zip(gathered, self._lease.place(len(gathered)), strict=True)
-        return [OutgoingBlock(data, checksum, placement) for (data, checksum), placement in placed]
-
-    def _store(self, wave: list[OutgoingBlock]) -> list[StoredBlock]:
-        pending, pauses = wave, iter(RETRY_PAUSES_S)
-        while True:
-            send_wave(self._transport.nodes, pending, lambda: self._lease.ended)
-            failed = [block for block in pending if block.failure]
-            if not failed:
-                return [block.stored for block in wave]
-            if len(failed) < len(pending):
-                pauses = iter(RETRY_PAUSES_S)
-            if (pause_s := next(pauses, None)) is None:
-                raise failed[0].failure or AssertionError
-            time.sleep(pause_s)
-            self._lease.release([block.placement.stamp for block in failed], spares_too=True)
-            for block, placement in zip(failed, self._lease.place(len(failed)), strict=True):
-                block.placement, block.failure = placement, None
-            pending = failed
-
-    def _collect(self, blocks: list[StoredBlock]) -> None:
-        if len(self._confirmed) >= PAGE_ROWS:
-            self._stage()
-        self._confirmed += blocks
-
-    def _stage(self) -> None:
-        self._lease.call(Stage(self._confirmed))
-        self._confirmed = []
-
-    def _settle(self) -> None:
-        """Wait until every block so far is durable. The last wave needs no thread."""
-        last = self._store(self._take_wave()) if self._gathered else []
-        while self._waves:
-            self._collect(self._waves.popleft().result())
-        self._collect(last)
+        self._kept_bytes += len(data)
+        if self._kept is not None and self._kept_bytes <= self._wave_bytes * WAVES_IN_FLIGHT:
+            self._kept.append(block)
+        else:
+            self._kept = None
+        try:
+            self._attempt.add_block(*block)
+        except Interrupted as interruption:
+            self._start_over(interruption)
 
     def take_back(self, first: int) -> Iterator[Buffer]:
         """Withdraw the blocks from `first` on, and read their bytes. Blocks may be added meanwhile."""
-        self._settle()
-        self._stage()
-        left, self.block_count = self.block_count - first, first
-        while left:
-            page = self._lease.call(Unstage(first, min(left, READ_BACK_BLOCKS)))
-            left -= len(page.blocks)
-            contents = read_blocks(self._transport.nodes, wanted_blocks(self._transport, page))
-            self._lease.release(page.stamps)
-            for data in contents:
-                if isinstance(data, Error):
-                    raise data
-                yield data
+        attempt, count, self.block_count = self._attempt, self.block_count - first, first
+        taken, done = [], 0
+        if self._kept is not None:
+            taken, self._kept = [data for data, _ in self._kept[first:]], self._kept[:first]
+            self._kept_bytes -= sum(map(len, taken))
+        with closing(attempt.take_back(first, count)) as blocks:
+            while done < count and attempt is self._attempt:
+                try:
+                    data = next(blocks)
+                except Interrupted as interruption:
+                    self._start_over(interruption)
+                else:
+                    done += 1
+                    yield data
+        yield from taken[done:]
 
     def commit(self) -> Sequence[Entry]:
-        self._settle()
-        try:
-            entries = self._lease.call(Commit(self.files, self._confirmed)).entries
-        except Unreachable as error:
-            raise Unreachable(f"{error}, during the commit; look with `ls` whether it took effect") from None
-        self._end(abort=False)
-        return entries
+        losses = 0
+        while True:
+            try:
+                return self._attempt.commit(self.files)
+            except Interrupted as interruption:
+                if (losses := losses + 1) == LOSSES_MAX:
+                    raise
+                self._start_over(interruption)
 
     def abort(self) -> None:
-        self._end(abort=True)
-
-    def _end(self, *, abort: bool) -> None:
-        self._lease.end(abort=abort)
-        self._gathered = []
-        if self._workers:
-            self._workers.shutdown(wait=False, cancel_futures=True)
+        self._ended, self._kept = True, None
+        self._attempt.end(abort=True)
 
     def drop(self) -> None:
-        self._lease.drop()
+        self._ended = True
+        self._attempt.lease.drop()
+
+
+def _extent(base: Entry | None) -> tuple[int, int] | None:
+    return base and (base.version, base.size)
+
+
+def persevere(upload: Callable[[], _T], rewind: Callable[[], bool] = lambda: True) -> _T:
+    """Call something that starts an upload afresh; and again if it is interrupted, and `rewind` succeeds."""
+    for _ in range(LOSSES_MAX - 1):
+        try:
+            return upload()
+        except Interrupted:
+            if not rewind():
+                raise
+    return upload()
 
 
 class FileSink:

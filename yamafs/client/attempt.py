@@ -1,0 +1,113 @@
+"""One try at an upload, which lasts no longer than its connection to the daemon.
+
+Blocks travel in waves. A wave keeps its bytes until every copy is confirmed, so a failed node's
+blocks can be placed again whatever the source was; and only a few waves exist at once, which bounds
+memory.
+"""
+
+import time
+from collections import deque
+from collections.abc import Generator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+
+from protocol.errors import Error
+from protocol.frames import Buffer
+from protocol.limits import PAGE_ROWS
+from protocol.messages.names import Entry
+from protocol.messages.transfer import BeginUpload, Commit, NewFile, Stage, StoredBlock, Unstage
+from protocol.reading import read_blocks
+from yamafs.client.download import wanted_blocks
+from yamafs.client.lease import Lease
+from yamafs.client.transport import Transport
+from yamafs.client.waves import OutgoingBlock, send_wave
+
+WAVES_IN_FLIGHT = 3
+RETRY_PAUSES_S = (0.0, 0.1, 0.4, 1.0)
+READ_BACK_BLOCKS = 4
+
+
+class Attempt:
+    """Any step may raise `Interrupted`."""
+
+    def __init__(self, transport: Transport, request: BeginUpload, wave_bytes: int) -> None:
+        self.lease = Lease(transport, request)
+        self._transport = transport
+        self._wave_bytes = wave_bytes
+        self._gathered: list[tuple[Buffer, int]] = []
+        self._gathered_bytes = 0
+        self._workers: ThreadPoolExecutor | None = None
+        self._waves: deque[Future[list[StoredBlock]]] = deque()
+        self._confirmed: list[StoredBlock] = []
+
+    def add_block(self, data: Buffer, checksum: int) -> None:
+        self._gathered.append((data, checksum))
+        self._gathered_bytes += len(data)
+        if self._gathered_bytes >= self._wave_bytes or len(self._gathered) >= PAGE_ROWS:
+            while self._waves and (len(self._waves) >= WAVES_IN_FLIGHT or self._waves[0].done()):
+                self._collect(self._waves.popleft().result())
+            self._workers = self._workers or ThreadPoolExecutor(WAVES_IN_FLIGHT, "yamafs-upload")
+            self._waves.append(self._workers.submit(self._store, self._take_wave()))
+
+    def _take_wave(self) -> list[OutgoingBlock]:
+        gathered, self._gathered, self._gathered_bytes = self._gathered, [], 0
+        placed = zip(gathered, self.lease.place(len(gathered)), strict=True)
+        return [OutgoingBlock(data, checksum, placement) for (data, checksum), placement in placed]
+
+    def _store(self, wave: list[OutgoingBlock]) -> list[StoredBlock]:
+        pending, pauses = wave, iter(RETRY_PAUSES_S)
+        while True:
+            send_wave(self._transport.nodes, pending, lambda: self.lease.ended)
+            failed = [block for block in pending if block.failure]
+            if not failed:
+                return [block.stored for block in wave]
+            if len(failed) < len(pending):
+                pauses = iter(RETRY_PAUSES_S)
+            if (pause_s := next(pauses, None)) is None:
+                raise failed[0].failure or AssertionError
+            time.sleep(pause_s)
+            self.lease.release([block.placement.stamp for block in failed], spares_too=True)
+            for block, placement in zip(failed, self.lease.place(len(failed)), strict=True):
+                block.placement, block.failure = placement, None
+            pending = failed
+
+    def _collect(self, blocks: list[StoredBlock]) -> None:
+        if len(self._confirmed) >= PAGE_ROWS:
+            self._stage()
+        self._confirmed += blocks
+
+    def _stage(self) -> None:
+        self.lease.call(Stage(self._confirmed))
+        self._confirmed = []
+
+    def _settle(self) -> None:
+        """Wait until every block so far is durable. The last wave needs no thread."""
+        last = self._store(self._take_wave()) if self._gathered else []
+        while self._waves:
+            self._collect(self._waves.popleft().result())
+        self._collect(last)
+
+    def take_back(self, first: int, left: int) -> Generator[Buffer, None, None]:
+        """Withdraw so many blocks from `first` on, and read their bytes. Blocks may be added meanwhile."""
+        self._settle()
+        self._stage()
+        while left:
+            page = self.lease.call(Unstage(first, min(left, READ_BACK_BLOCKS)))
+            left -= len(page.blocks)
+            contents = read_blocks(self._transport.nodes, wanted_blocks(self._transport, page))
+            self.lease.release(page.stamps)
+            for data in contents:
+                if isinstance(data, Error):
+                    raise data
+                yield data
+
+    def commit(self, files: Sequence[NewFile]) -> Sequence[Entry]:
+        self._settle()
+        entries = self.lease.call(Commit(files, self._confirmed)).entries
+        self.end(abort=False)
+        return entries
+
+    def end(self, *, abort: bool) -> None:
+        self.lease.end(abort=abort)
+        self._gathered = []
+        if self._workers:
+            self._workers.shutdown(wait=False, cancel_futures=True)
