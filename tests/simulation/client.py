@@ -105,11 +105,15 @@ class Client:
 
     # Writing
 
-    def upload(self, files, *, overwrite=False, copies=0, before_step=lambda: None):
+    def upload(
+        self, files, *, overwrite=False, copies=0, append=False, replaces_last=False, before_step=lambda: None
+    ):
         """Store {path: blocks}. `before_step` may raise, to end the upload there."""
         blocks = [block for content in files.values() for block in content]
         stamps, avoid, failures, staged = {}, [], 0, 0
-        placements = yield from self.call(BeginUpload(list(files), overwrite, copies, len(blocks)))
+        placements = yield from self.call(
+            BeginUpload(list(files), overwrite, copies, len(blocks), append=append)
+        )
         while pending := [block for block in blocks if block not in stamps]:
             before_step()
             wave = dict(zip(placements.stamps, pending, strict=False))
@@ -126,7 +130,10 @@ class Client:
             staged = self.world.rng.randint(0, len(stored))
             yield from self.call(Stage(stored[:staged]))
         before_step()
-        new = [NewFile(path, BINARY, len(content)) for path, content in files.items()]
+        new = [
+            NewFile(path, BINARY, len(content), replaces_last=replaces_last)
+            for path, content in files.items()
+        ]
         yield from self.call(Commit(new, stored[staged:]))
 
     def _send_wave(self, placements, wave):

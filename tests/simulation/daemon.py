@@ -4,6 +4,7 @@ import random
 from collections import deque
 from concurrent.futures import Executor, Future
 from functools import partial
+from unittest.mock import patch
 
 from metadata.inspection import inspect_tables
 from metadata.store import LocalStore
@@ -16,6 +17,7 @@ from yamafs.daemon.keys import Keys
 from yamafs.daemon.ledger import Time
 from yamafs.daemon.loop import FRAMES_PER_TURN
 from yamafs.daemon.persistence import Persistence
+from yamafs.daemon.routes import commits
 
 FOLDER = "/metadata"
 KEYS = Keys.generate()
@@ -109,6 +111,10 @@ class Daemon(Machine):
         self._turn()
 
     def _turn(self):
+        with patch.object(commits, "SLICE_ITEMS", self.world.commit_slice):
+            self._take_turn()
+
+    def _take_turn(self):
         core, outbox = self.core, self.ledger.outbox
         self._turn_due = False
         core.set_time(self._time())

@@ -106,6 +106,9 @@ class Invariants:
         content = []
         for number in range(file.block_count):
             copies, checksum = file.copies_of(number), file.content(number)[1]
+            assert all(state.nodes[node].owner(slot) == (file, number) for node, slot in copies), (
+                "a slot names the wrong block"
+            )
             by_name = {state.nodes[node].record.name: slot for node, slot in copies}
             assert len(by_name) == len(copies), "a node has two copies of one block"
             self.blocks[checksum] = Block(by_name, file.wanted(number))

@@ -25,6 +25,7 @@ def make_world(seed):
         repair_delay=rng.choice((0.0, 1.0, 3.0)),
         repair_rate=rng.choice((0, 64 * KIB, 500 * MIB)),
         trash_days=rng.choice((0.0, 3 / 86_400, 7.0)),
+        commit_slice=rng.choice((1, 2, 100)),
     )
 
 

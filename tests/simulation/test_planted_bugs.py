@@ -10,6 +10,7 @@ from tests.support.fake_disk import FakeFile
 from yamafs.daemon.cluster import Cluster
 from yamafs.daemon.health import Health
 from yamafs.daemon.ledger import Ledger
+from yamafs.daemon.trash import Trash
 from yamafs.daemon.uploads import Uploads
 
 SEEDS_MAX = 60
@@ -82,6 +83,11 @@ def test_a_free_that_never_reaches_its_node_is_caught(monkeypatch):
 def test_a_reservation_that_outlives_its_upload_is_caught(monkeypatch):
     monkeypatch.setattr(Uploads, "release", lambda _, upload, stamps: [upload.placed.pop(s) for s in stamps])
     assert_caught("has slots reserved")
+
+
+def test_a_draft_that_is_never_freed_is_caught(monkeypatch):
+    monkeypatch.setattr(Trash, "end_draft", lambda *_: None)
+    assert_caught("still in the trash")
 
 
 def test_health_that_overlooks_a_lost_node_is_caught(monkeypatch):

@@ -38,7 +38,7 @@ class Writer(Actor):
     def __init__(self, world, name):
         self.home = f"/{name}"
         self.files, self.outcomes, self._removed = {}, [], {}
-        choices = [self._put] * 5 + [self._read, self._remove] * 2
+        choices = [self._put] * 5 + [self._append] * 3 + [self._read, self._remove] * 2
         choices += [self._move, self._restore, self._remove_folder]
         world.invariants.writers.append(self)
         super().__init__(world, name, choices, 0.2)
@@ -74,17 +74,25 @@ class Writer(Actor):
         rng, world = self.rng, self.world
         new = {self._path(): world.new_content(rng.randint(0, 4)) for _ in range(rng.choice((1, 1, 1, 3)))}
         yield from self.call(names.MakeDirectories([paths.parent(path) for path in new], True, True))
+        yield from self._upload(new, new, overwrite=rng.random() < 0.8, copies=rng.choice((0, 0, 0, 3)))
 
+    def _append(self):
+        path = self._existing()
+        old = self.files.get(path, ())
+        replaces = bool(old) and self.rng.random() < 0.7
+        more = self.world.new_content(self.rng.choice((1, 1, 3)), old[-1] if replaces else b"")
+        outcome = {path: old[: len(old) - replaces] + more}
+        yield from self._upload({path: more}, outcome, append=True, replaces_last=replaces)
+
+    def _upload(self, new, outcome, **options):
         def maybe_interrupt():
-            if rng.random() < 0.08:
+            if self.rng.random() < 0.08:
                 raise Interrupted
 
-        steps = self.upload(
-            new, overwrite=rng.random() < 0.8, copies=rng.choice((0, 0, 0, 3)), before_step=maybe_interrupt
-        )
-        with world.losses.uploading(new.values()):
+        steps = self.upload(new, before_step=maybe_interrupt, **options)
+        with self.world.losses.uploading(new.values()):
             try:
-                yield from self._change(steps, self.files | new)
+                yield from self._change(steps, self.files | outcome)
             except Interrupted:
                 yield from self._walk_away()
 

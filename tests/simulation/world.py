@@ -17,14 +17,21 @@ from tests.simulation.invariants import Invariants
 from tests.simulation.losses import Losses
 from tests.simulation.network import Network
 from tests.simulation.node import DataNode
+from yamafs.daemon.tasks import SLICE_ITEMS
 
 SETTINGS = {"node_timeout": 3.0, "repair_delay": 1.0, "upload_lease": 3.0}
 
 
 class World:
-    """`slots` has each node's size. The last `spares` nodes connect only after the format."""
+    """`slots` has each node's size. The last `spares` nodes connect only after the format.
 
-    def __init__(self, seed=0, slots=(32, 32, 32), *, racks=("",), spares=0, **settings):
+    A commit of more than `commit_slice` blocks goes through drafts.
+    """
+
+    def __init__(
+        self, seed=0, slots=(32, 32, 32), *, racks=("",), spares=0, commit_slice=SLICE_ITEMS, **settings
+    ):
+        self.commit_slice = commit_slice
         self.rng = random.Random(seed)
         self.settings = Settings(**SETTINGS | settings)
         self.clock = Clock()
@@ -56,9 +63,9 @@ class World:
     def cluster(self):
         return self.daemon.system.cluster
 
-    def new_content(self, blocks):
+    def new_content(self, blocks, start=b""):
         """Blocks that differ from all others."""
-        content = tuple(self.rng.randbytes(self.rng.randint(16, 48)) for _ in range(blocks))
+        content = tuple(start * (not n) + self.rng.randbytes(self.rng.randint(16, 48)) for n in range(blocks))
         for block in content:
             self.contents[checksum_of(block)], self.born_s[checksum_of(block)] = block, self.clock.now_s
         return content
@@ -82,6 +89,8 @@ class World:
     def ailment(self):
         """What keeps the system from full health, judged by the disks as well as by the daemon."""
         system = self.daemon.system
+        if any(entry.doomed for entry in system.trash.entries.values()):
+            return "something doomed is still in the trash"
         if system.membership.phase != admin.STABLE or not self.daemon.is_settled:
             return "the daemon is unstable, or behind with its journal"
         if any(system.cluster.health.counts) or system.copier.jobs or system.rebalance.running:

@@ -16,6 +16,7 @@ from yamafs.client import listing, relay
 from yamafs.client.admin import AdminCalls, check_copies
 from yamafs.client.copy_in import PutOptions, put_paths, put_stream
 from yamafs.client.copy_out import get_paths
+from yamafs.client.cutting import Csv
 from yamafs.client.download import Block, Download, byte_range, list_blocks
 from yamafs.client.files import FileReader
 from yamafs.client.sync import Synced, sync
@@ -134,6 +135,7 @@ class Client(AdminCalls):
         append: bool = False,
         recursive: bool = False,
         type: str | None = None,
+        csv: Csv = None,
         copies: int | None = None,
         progress: Progress | None = None,
         notify: Notify | None = None,
@@ -142,10 +144,11 @@ class Client(AdminCalls):
 
         A list of sources goes into the directory `path`, as does any source if `path` ends in `/`.
         `type` is "text" or "binary"; by default it is detected. With `append`, each source goes to
-        the end of its file, which is created if need be.
+        the end of its file, which is created if need be. Text is cut at the ends of CSV records if its
+        name ends in .csv or .tsv; `csv` overrules that with True, False or the delimiter.
         """
         options = PutOptions(
-            overwrite, recursive, type, check_copies(copies), progress, notify, append=append
+            overwrite, recursive, type, check_copies(copies), progress, notify, append=append, csv=csv
         )
         target = paths.normalize(path)
         if isinstance(source, bytes | bytearray | memoryview):
@@ -232,9 +235,10 @@ class Client(AdminCalls):
         overwrite: bool = False,
         append: bool = False,
         type: str | None = None,
+        csv: Csv = None,
         copies: int | None = None,
     ) -> None:
-        options = PutOptions(overwrite, False, type, check_copies(copies), append=append)
+        options = PutOptions(overwrite, False, type, check_copies(copies), append=append, csv=csv)
         put_stream(self._transport, io.BytesIO(data), paths.normalize(path), options, memoryview(data).nbytes)
 
     @overload
@@ -247,6 +251,7 @@ class Client(AdminCalls):
         mode: Literal["wb", "xb", "ab"],
         *,
         type: str | None = None,
+        csv: Csv = None,
         copies: int | None = None,
     ) -> FileWriter: ...
 
@@ -259,6 +264,7 @@ class Client(AdminCalls):
         mode: str = "rb",
         *,
         type: str | None = None,
+        csv: Csv = None,
         copies: int | None = None,
         encoding: str = "utf-8",
         errors: str | None = None,
@@ -279,7 +285,7 @@ class Client(AdminCalls):
             self._transport, [path], overwrite=way == "w", append=way == "a", copies=check_copies(copies)
         )
         try:
-            writer = FileWriter(upload, FileSink(upload, path, type, path, None), path, f"{way}b")
+            writer = FileWriter(upload, FileSink(upload, path, type, path, None, csv), path, f"{way}b")
             return writer if "b" in mode else TextWriter(writer, encoding, errors, newline)
         except BaseException:
             upload.abort()

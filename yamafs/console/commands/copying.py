@@ -6,7 +6,7 @@ import sys
 
 from protocol import paths
 from protocol.errors import Invalid, NotFound
-from protocol.messages.names import BINARY, TEXT
+from protocol.messages.names import BINARY, DELIMITERS, TEXT
 from protocol.program import UsageError, keep_freed_blocks, say
 from protocol.text import counted, printable, show_size
 from yamafs.client.transfers import Transferred
@@ -27,6 +27,8 @@ FORCE = Option("force", "f", "replace existing files")
     Option("append", "", "add to the end of existing files"),
     Option("text", "", "cut blocks at line ends; a line over 1 MiB is an error"),
     Option("binary", "", "fill every block"),
+    Option("csv", "", "cut blocks at record ends, as is done for names in .csv and .tsv"),
+    Option("delimiter", "", "the CSV's delimiter, if it is not to be detected: , ; | or tab", "D"),
     Option("copies", "", "keep N copies of each block", "N"),
     group=GROUP,
 )
@@ -38,6 +40,8 @@ def copy_from(
     append: bool = False,
     text: bool = False,
     binary: bool = False,
+    csv: bool = False,
+    delimiter: str | None = None,
     copies: str | None = None,
 ) -> None:
     """Copy local files into yamafs.
@@ -73,6 +77,7 @@ def copy_from(
             append=append,
             recursive=recursive,
             type=TEXT if text else BINARY if binary else None,
+            csv=(csv or None) if delimiter is None else DELIMITERS.get(delimiter, delimiter),
             copies=count,
             progress=progress,
             notify=notify,
