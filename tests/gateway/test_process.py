@@ -4,6 +4,7 @@ import asyncio
 import re
 import signal
 import socket
+import ssl
 from contextlib import AsyncExitStack
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import requests
 
 from protocol.errors import Busy
 from protocol.limits import MIB
+from protocol.settings import Settings
 from tests.docs.pages import SALES, page, shell_lines
 from tests.docs.shell import Shell, install_programs
 from tests.programs.test_local import processes_of
@@ -19,6 +21,7 @@ from tests.support.cluster import PATIENCE_S, YAMAFS, environment, wait_until
 from tests.support.gateway import Gateway
 from tests.support.inputs import noise
 from tests.support.needs import need_programs
+from yamafs.gateway import https
 from yamafs.gateway.seats import Seats
 
 
@@ -70,6 +73,31 @@ def test_https_has_a_certificate_that_is_kept_until_a_name_is_missing(common):
     public = common.home / "gateway.pem"
     first = serve()
     assert serve() == first != serve(ADVERTISE="files.example.org") and "PRIVATE" not in first
+
+
+def test_an_operator_s_certificate_is_replaced_without_a_restart(tmp_path, monkeypatch):
+    def install():
+        identity = https.issue({"localhost"})
+        Path(settings.tls_cert).write_text(identity.certificate)
+        Path(settings.tls_key).write_text(identity.key)
+        return identity.certificate
+
+    def handshake(trusted):
+        up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
+        client = ssl.create_default_context(cadata=trusted).wrap_bio(down, up, server_hostname="localhost")
+        for side in (client, context.wrap_bio(up, down, server_side=True)):
+            with pytest.raises(ssl.SSLWantReadError):
+                side.do_handshake()
+        client.do_handshake()
+
+    settings = Settings(tls_cert=str(tmp_path / "crt"), tls_key=str(tmp_path / "key"))
+    old, context = install(), https.server_context(settings, settings.gateway_listen)
+    new = install()
+    handshake(old)
+    monkeypatch.setattr(https, "RELOAD_S", 0)
+    handshake(new)
+    Path(settings.tls_key).write_text("half written")
+    handshake(new)
 
 
 def peak_memory(process):

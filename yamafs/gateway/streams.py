@@ -57,6 +57,9 @@ async def send(request: web.Request, response: web.StreamResponse, pieces: Piece
             break_off(request, "the caller stopped reading")
         except ConnectionError:
             pass  # The caller has had enough. Hadoop seeks in this way.
+        except Exception as error:
+            log.exception("%s %s failed", request.method, request.path)
+            break_off(request, error)
 
 
 async def drain(request: web.Request, pieces: Pieces, use: Callable[[Buffer], None]) -> None:

@@ -1,5 +1,7 @@
 """WebHDFS, Hadoop's REST interface. The gateway plays both its NameNode and its DataNodes."""
 
+import logging
+
 from aiohttp import web
 
 from protocol import errors
@@ -8,8 +10,10 @@ from yamafs.gateway.errors import Unauthenticated
 from yamafs.gateway.streams import break_off, defer_continue
 from yamafs.gateway.urls import ANY_PATH, Query, path_below
 from yamafs.gateway.webhdfs import contents, names, status  # noqa: F401 - they declare the operations
-from yamafs.gateway.webhdfs.exceptions import RemoteException, remote_exception
+from yamafs.gateway.webhdfs.exceptions import RUNTIME, RemoteException, remote_exception
 from yamafs.gateway.webhdfs.operations import PREFIX, Call, find_operation
+
+log = logging.getLogger("yamafs")
 
 
 def add_to(app: web.Application) -> None:
@@ -34,6 +38,9 @@ async def _serve(request: web.Request) -> web.StreamResponse:
             raise errors.Denied("the gateway acts only as the token's own user, so it does not take `doas`")
         return await find_operation(request.method, name)(Call(request, query, fs, path))
     except (errors.Error, Unauthenticated, RemoteException) as error:
-        if sends_content:  # After the redirect, fsspec takes any body for the file, whatever the status.
-            return break_off(request, error)
-        return remote_exception(error, path).response()
+        failure = remote_exception(error, path)
+    except Exception:
+        log.exception("%s %s failed", request.method, request.path)
+        failure = RemoteException(RUNTIME, "the gateway met an internal error; see its log")
+    # After the redirect, fsspec takes any body for the file, whatever the status.
+    return break_off(request, failure) if sends_content else failure.response()

@@ -10,8 +10,9 @@ UNSUPPORTED = "java.lang.UnsupportedOperationException"
 SECURITY = "java.lang.SecurityException"
 FILE_NOT_FOUND = "java.io.FileNotFoundException"
 IO = "java.io.IOException"
+RUNTIME = "java.lang.RuntimeException"
 
-_STATUSES = {ILLEGAL_ARGUMENT: 400, UNSUPPORTED: 400, SECURITY: 401, FILE_NOT_FOUND: 404}  # Else 403.
+_STATUSES = {ILLEGAL_ARGUMENT: 400, UNSUPPORTED: 400, SECURITY: 401, FILE_NOT_FOUND: 404, RUNTIME: 500}
 
 _CLASSES: dict[type[Failure], str] = {
     Unauthenticated: SECURITY,
