@@ -1,12 +1,17 @@
 """`sync` copies what differs and nothing else, in both directions."""
 
 import os
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
 import yamafs
 from protocol.limits import MIB
+from tests.support.cluster import environment
 from yamafs.client import copy_in
+from yamafs.client.copy_out import LocalFile
 
 THEN_NS = 1_600_000_000_123_456_789
 
@@ -85,6 +90,21 @@ def test_an_interrupted_copy_resumes(common, tmp_path, monkeypatch, way):
     assert (resumed.unchanged, len(resumed.copied)) == (4, 4)
     fs.sync("yamafs:/t", out)
     assert picture(out) == picture(top)
+
+
+def test_the_draft_of_a_killed_copy_is_cleared_and_a_living_one_is_not(common, tree, tmp_path):
+    fs, out = common.fs, tmp_path / "out"
+    fs.sync(tree, "/t")
+    script = f"""
+import os, yamafs
+yamafs.connect().sync("yamafs:/t", {str(out)!r}, progress=lambda done, _: done > 100 and os._exit(9))
+"""
+    assert subprocess.run([sys.executable, "-c", script], env=environment(common.home)).returncode == 9
+    assert len(list(out.rglob("*.part"))) == 1
+    with LocalFile(str(out / "other"), overwrite=False) as living:
+        assert fs.sync("yamafs:/t", out).unchanged == 1
+        living.publish()
+    assert picture(out).keys() - picture(tree).keys() == {Path("other")}
 
 
 def test_a_single_file_goes_into_a_directory_or_takes_the_name(common, tree, tmp_path):

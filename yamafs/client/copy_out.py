@@ -1,9 +1,11 @@
 """Copy files and trees out. A local file gets its final name only when it is whole."""
 
+import fcntl
 import os
+import re
 import stat
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import closing, suppress
 from itertools import islice
 from typing import Self
@@ -19,6 +21,7 @@ from yamafs.client.transfers import Meter, Progress, Transferred
 from yamafs.client.transport import Transport
 
 FILES_PER_DOWNLOAD = 8 * PAGE_ROWS
+DRAFT_NAME = re.compile(r"\.yamafs-[0-9a-f]{12}\.part")
 
 
 class LocalFile:
@@ -39,6 +42,8 @@ class LocalFile:
             self._fd = os.open(self._draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
         except OSError as error:
             raise from_os(error, f"cannot write {path}") from None
+        with suppress(OSError):
+            fcntl.flock(self._fd, fcntl.LOCK_EX | fcntl.LOCK_NB)  # Shows that its writer lives.
 
     def __enter__(self) -> Self:
         return self
@@ -76,6 +81,16 @@ class LocalFile:
         except OSError as error:
             raise from_os(error, f"cannot write {self._shown}") from None
         self._draft = ""
+
+
+def remove_dead_drafts(folder: str, keep: Container[str]) -> None:
+    """Remove what a killed copy left in a folder. It is only tidying, so nothing fails."""
+    with suppress(OSError):
+        for name in filter(DRAFT_NAME.fullmatch, os.listdir(folder)):
+            if (path := os.path.join(folder, name)) not in keep:
+                with suppress(OSError), open(path, "r+b", buffering=0) as draft:
+                    fcntl.flock(draft, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    os.unlink(path)
 
 
 def check_target(path: str, overwrite: bool) -> os.stat_result | None:

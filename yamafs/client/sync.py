@@ -15,7 +15,14 @@ from protocol.errors import Invalid, NotADirectory, NotFound, from_os
 from protocol.messages.names import MakeDirectories, SetMtime
 from yamafs.client import listing
 from yamafs.client.copy_in import Item, PutOptions, check_room, compare, put_items
-from yamafs.client.copy_out import check_target, get_files, make_directory, remote_items
+from yamafs.client.copy_out import (
+    DRAFT_NAME,
+    check_target,
+    get_files,
+    make_directory,
+    remote_items,
+    remove_dead_drafts,
+)
 from yamafs.client.transfers import Meter
 from yamafs.client.transport import Transport
 from yamafs.client.upload import blocks_for, check_mtime
@@ -106,15 +113,21 @@ def _sync_out(transport: Transport, source: str, top: str, options: PutOptions, 
     if not top_entry.is_directory and (top.endswith("/") or os.path.isdir(top)):
         top = os.path.join(top, top_entry.name)
     result, files, times = Synced(), list[tuple[str, str]](), list[tuple[str, int]]()
+    folders = [] if top_entry.is_directory else [os.path.dirname(top) or "."]
+    like_drafts = set()
     for path, local, entry in remote_items(transport, source, top, top_entry):
         if entry.is_directory:
             if not os.path.lexists(local.rstrip("/") or "/"):
                 result.directories.append(local)
             elif not os.path.isdir(local):
                 raise NotADirectory(f"{local} is a file, and {path} is a directory")
+            else:
+                folders.append(local)
             if path != "/":
                 times.append((local, entry.mtime_ns))
             continue
+        if DRAFT_NAME.fullmatch(entry.name):
+            like_drafts.add(local)
         existing = check_target(local, overwrite=True)
         if existing and not stat.S_ISREG(existing.st_mode):
             raise Invalid(f"{local} is a pipe, a socket or a device, and {path} is a file")
@@ -126,6 +139,8 @@ def _sync_out(transport: Transport, source: str, top: str, options: PutOptions, 
             result.size += entry.size
     if dry_run:
         return result
+    for local in folders:
+        remove_dead_drafts(local, keep=like_drafts)
     _make_parents(top)
     for local in result.directories:
         make_directory(local)

@@ -73,7 +73,7 @@ class OpenFile:
             if self._draft and (self._replaces or (self.entry and end > self.entry.size)):
                 self.commit()
             if self.entry is None:
-                raise Stale(f"{self.path} was never stored")
+                raise Stale(f"{self.path} is not stored, so what was written to it cannot be read")
             return self.entry
 
     def start_over(self, *, exclusive: bool = False) -> None:
@@ -104,6 +104,7 @@ class OpenFile:
         """An `offset` of None is the end. A gap before the offset is filled with zeros."""
         with self.lock:
             if self._removed:
+                self.entry = None
                 self.size = max(self.size, (self.size if offset is None else offset) + len(data))
                 return
             written = self._draft.tell() if self._draft else self.size
@@ -183,6 +184,7 @@ class OpenFile:
         """As on any file system, writing may go on, and nothing of it is kept."""
         with self.lock:
             size, self._removed = self.size, True
+            self.entry = None if self._draft else self.entry
             self.discard()
             self.size = size
 

@@ -229,7 +229,11 @@ class Operations:
 
     @_call
     def release(self, _path: str | None, info: Any) -> None:
-        self._volume.release(self._handles.pop(info.fh))
+        handle = self._handles.pop(info.fh)
+        try:
+            handle.flush()  # Asynchronous writes can arrive after the last close.
+        finally:
+            self._volume.release(handle)
 
 
 def _mode(is_directory: bool) -> int:
