@@ -85,6 +85,17 @@ def test_the_shell_writes_as_on_any_disk(place, script, expected):
     assert os.listdir(place.folder) == ["f"]
 
 
+@pytest.mark.parametrize(
+    "line", ["cp s.csv $M", "rsync s.csv $M", "cat s.csv > $M/s.csv.tmp; mv $M/s.csv.tmp $M/s.csv"]
+)
+def test_a_csv_is_cut_at_records_even_under_a_temporary_name(place, line):
+    need_programs(line.split()[0])
+    record = b'7,"' + b"a line\n" * 100 + b'"\n'
+    (place.local / "s.csv").write_bytes(record * 2000)
+    place.shell(line)
+    assert [block.size % len(record) for block in place.fs.blocks(place.remote("s.csv"))] == [0, 0]
+
+
 def test_df_shows_the_room_for_files_with_two_copies(site, place):
     before = os.statvfs(place.folder)
     (place / "f").write_bytes(bytes(3 * MIB))

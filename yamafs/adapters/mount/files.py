@@ -7,6 +7,7 @@ later writes go on as an append.
 
 import errno
 import os
+import re
 import threading
 import time
 from collections.abc import Iterator
@@ -14,13 +15,22 @@ from contextlib import contextmanager, suppress
 
 from protocol.errors import Error, NoSpace, NotFound, Stale
 from protocol.limits import BLOCK_BYTES
-from protocol.messages.names import Entry
+from protocol.messages.names import TEXT, Entry
 from yamafs.adapters.mount.reading import Cursor
 from yamafs.adapters.mount.space import measure_space
 from yamafs.client.api import Client
+from yamafs.client.cutting import Csv
 from yamafs.client.writer import FileWriter
 
 _ZEROS = bytes(BLOCK_BYTES)
+_CSV_IN_THE_MAKING = re.compile(r"(?:/\.[^/]*\.([ct])sv\.\w{6}|\.([ct])sv\.(?:tmp|part))\Z", re.IGNORECASE)
+
+
+def _csv_by_later_name(path: str) -> Csv:
+    """rsync and others write under a temporary name, and how a file is cut cannot change at the rename."""
+    if found := _CSV_IN_THE_MAKING.search(path):
+        return "\t" if (found[1] or found[2]).lower() == "t" else True
+    return None
 
 
 class Unsupported(OSError):
@@ -80,14 +90,17 @@ class OpenFile:
         """Empty the file. Others keep seeing the old one until the commit."""
         with self.lock:
             if not self._removed:
-                draft = self._fs.open(self.path, "xb" if exclusive else "wb")
+                draft = self._fs.open(
+                    self.path, "xb" if exclusive else "wb", csv=_csv_by_later_name(self.path)
+                )
                 self.discard()
                 self._draft, self._replaces = draft, True
             self.size, self.mtime_ns = 0, time.time_ns()
 
     def start_append(self, *, anywhere: bool) -> FileWriter:
         """Unless `anywhere`, the file must still end where we left it."""
-        draft: FileWriter = self._fs.open(self.path, "ab")
+        is_uncut = self.entry is None or (self.entry.type == TEXT and self.entry.blocks <= 1)
+        draft = self._fs.open(self.path, "ab", csv=_csv_by_later_name(self.path) if is_uncut else None)
         try:
             now = self._fs._lookup(self.path)
             is_ours = now and self.entry and (now.version, now.size) == (self.entry.version, self.size)
