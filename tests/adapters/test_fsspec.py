@@ -105,6 +105,14 @@ def test_bulk_calls_share_their_requests(fs, tmp_path, monkeypatch):
     assert {path: (tmp_path / path.replace("/tree", "out")).read_bytes() for path in contents} == contents
 
 
+def test_put_and_cp_cut_a_file_as_asked(fs, common, tmp_path):
+    (tmp_path / "a").write_bytes(b'1;"two\nlines"\n' * 100_000)
+    fs.put(tmp_path / "a", "/a", csv=";", copies=3)
+    fs.cp("/a", "/b")
+    assert [(one.csv, one.delimiter) for one in common.fs.scandir("/")] == [("records", ";")] * 2
+    assert fs.info("/a")["copies"] == 3
+
+
 def test_cat_blames_the_file_that_failed(fs):
     fs.pipe({"/a": b"a", "/c": b"c", "/d/e": b"e"})
     found = fs.cat(["/a", "/b", "/c", "/d"], on_error="return")

@@ -320,7 +320,9 @@ class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if (entry := self.client.stat(path1)).is_directory:
             self.makedirs(path2, exist_ok=True)
             return
-        kept = {"type": BINARY} if entry.type == BINARY else {}
+        kept: dict[str, Any] = {"type": BINARY} if entry.type == BINARY else {}
+        if entry.csv:
+            kept["csv"] = entry.delimiter or True
         with self.open(path2, "wb", **{**kept, **options}) as file:
             for data in self.client.stream(path1, version=entry.version):
                 file.write(data)

@@ -12,7 +12,7 @@ from dask.dataframe.utils import clear_known_categories
 from protocol.errors import Invalid
 from protocol.limits import BLOCK_BYTES
 from yamafs.dask.locality import prefer_local_workers
-from yamafs.dask.records import NotAtRecords, Options, Splitter, parse, separator
+from yamafs.dask.records import Choice, NotAtRecords, Options, Splitter, parse, separator
 from yamafs.dask.runs import DEFAULT_BLOCKSIZE, Run, Source, find_sources, partition_bytes
 
 SAMPLE_BLOCKS = 16
@@ -109,10 +109,15 @@ def _column_types(samples: list[pd.DataFrame], options: Options) -> tuple[pd.Dat
     types, texts = {}, {}
     for name in samples[0].columns:
         columns = [sample[name] for sample in samples if name in sample]
+        kinds = {pd.api.types.infer_dtype(one) for one in columns if one.notna().any()}
         if text := [one for one in columns if pd.api.types.infer_dtype(one) == "string"]:
             types[name] = texts[name] = text[0].dtype
         elif isinstance(columns[0].dtype, pd.CategoricalDtype):
             types[name] = columns[0].dtype
+        elif "boolean" in kinds and len(kinds) > 1:
+            types[name] = texts[name] = pd.Series([""]).dtype
+        elif "boolean" in kinds and any(one.dtype in (object, float) for one in columns):
+            types[name] = pd.BooleanDtype()  # pandas leaves them as objects, which Dask would turn into text.
         else:
             types[name] = pd.concat([one.iloc[:1] for one in columns]).dtype
     meta, given = samples[0].iloc[:0].copy(), options.get("dtype")
@@ -131,12 +136,17 @@ def _column_types(samples: list[pd.DataFrame], options: Options) -> tuple[pd.Dat
 def _read_partition(
     run: Run, splitter: Splitter | None, layout: _Layout, columns: list[Any] | None = None
 ) -> pd.DataFrame:
-    """Dask names the `columns` it needs. All are parsed, since `usecols` would let malformed rows pass."""
-    frame, meta = parse(run, splitter, layout.options), layout.meta
-    if set(frame.columns) != set(meta.columns):
-        odd = sorted(map(str, set(frame.columns) ^ set(meta.columns)))
-        raise Invalid(f"{run.path} and the first file differ in the columns {odd}; choose some with usecols")
-    frame = frame[list(meta.columns) if columns is None else columns].copy(deep=False)
+    """Dask names the `columns` that it needs."""
+    meta = layout.meta
+    names = list(meta.columns) if columns is None else columns
+    choice = Choice(names or [meta.columns[0]], meta.shape[1]) if len(names) < meta.shape[1] else None
+    frame = parse(run, splitter, layout.options, choice)
+    if odd := (set(frame.columns) - set(meta.columns)) | (set(names) - set(frame.columns)):
+        raise Invalid(
+            f"{run.path} and the first file differ in the columns {sorted(map(str, odd))}; "
+            "choose some with usecols"
+        )
+    frame = frame[names].copy(deep=False)
     misfits = {}
     for name, found in frame.dtypes.items():
         if found != (wanted := meta.dtypes[name]) and not isinstance(wanted, pd.CategoricalDtype):
@@ -156,9 +166,11 @@ def _cast(column: "pd.Series[Any]", wanted: Any) -> "pd.Series[Any] | None":
     """The column with another type, if that changes none of its values."""
     kinds, known = {column.dtype.kind, wanted.kind}, column.notna()
     try:
-        if not known.any() and wanted.kind != "b":
+        if wanted == pd.BooleanDtype() and pd.api.types.infer_dtype(column) == "boolean":
+            return column.astype(wanted)
+        if not known.any() and (wanted != "bool" or column.empty):
             return pd.Series(None, index=column.index, dtype=object).astype(wanted)
-        if pd.api.types.is_object_dtype(wanted) or kinds <= set("iuf") or kinds == {"M"} or column.empty:
+        if pd.api.types.is_object_dtype(wanted) or kinds <= set("iuf") or kinds == {"M"}:
             cast = column.astype(wanted)
             return cast if (cast[known] == column[known]).all() else None
     except (TypeError, ValueError):

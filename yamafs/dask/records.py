@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Mapping
 from itertools import accumulate, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -13,9 +13,17 @@ from protocol.messages.names import LINES, RECORDS
 from yamafs.dask.runs import Run, Source
 
 LEAD_LINES_MAX = 200
-CUT_SEPARATORS = (",", ";", "\t")
+# The options that mean the same with and without `usecols`.
+BY_FIELD = {"sep", "delimiter", "dtype", "na_values", "keep_default_na", "decimal", "thousands", "encoding"}
 
 Options = Mapping[str, Any]
+
+
+class Choice(NamedTuple):
+    """The columns that a computation needs, and how many there are in all."""
+
+    columns: list[Any]
+    of: int
 
 
 class NotAtRecords(Exception):
@@ -32,20 +40,35 @@ def _quote(options: Options) -> bytes:
     return b"" if is_off else str(options.get("quotechar") or '"').encode()
 
 
+def _only(kept: bytes, data: bytes) -> bytes:
+    return data.translate(None, bytes(set(range(256)) - set(kept)))
+
+
 def _has_open_quote(data: bytes, quote: bytes) -> bool:
     """Whether a line has an odd number of quotes."""
-    if not quote or quote not in data:
-        return False
-    others = bytes(set(range(256)) - set(quote + b"\n"))
-    return quote in data.translate(None, others).replace(quote * 2, b"")
+    return bool(quote) and quote in data and quote in _only(quote + b"\n", data).replace(quote * 2, b"")
+
+
+def _read(data: bytes, options: Options, choice: Choice | None) -> pd.DataFrame:
+    """Parsing only the chosen columns is several times faster, but hides a row that has too many fields."""
+    sep = (separator(options) or "").encode()
+    if (
+        choice
+        and len(sep) == 1
+        and options.keys() <= BY_FIELD
+        and not _has_open_quote(data, b'"')
+        and sep * choice.of not in _only(sep + b"\n", data)
+    ):
+        options = {**options, "usecols": choice.columns}
+    return pd.read_csv(io.BytesIO(data), **options)
 
 
 def _is_cut_for(source: Source, options: Options) -> bool:
     """Whether the file was cut at records, by the rules that these options ask for."""
     return (
         source.entry.csv == RECORDS
+        and source.entry.delimiter == separator(options)
         and _quote(options) == b'"'
-        and separator(options) in CUT_SEPARATORS
         and options.get("doublequote", True)
         and not (options.get("comment") or options.get("skipinitialspace"))
     )
@@ -95,22 +118,26 @@ class Splitter:
                 continue  # Too little so far. A real fault shows when the file is read whole.
         return False
 
-    def parse(self, run: Run, options: Options) -> pd.DataFrame:
+    def parse(self, run: Run, options: Options, choice: Choice | None = None) -> pd.DataFrame:
         data = run.read(self._lead if run.offset else b"")
         if _has_open_quote(data, self._quote):
             raise NotAtRecords
-        frame = pd.read_csv(io.BytesIO(data), **options)
+        frame = _read(data, options, choice)
         if not run.offset:
             return frame
         rows = frame.iloc[self._lead_rows :]
         return rows.reset_index(drop=True) if frame.index.equals(pd.RangeIndex(len(frame))) else rows
 
 
-def parse(run: Run, splitter: Splitter | None, options: Options) -> pd.DataFrame:
-    """Without a splitter, the run is a whole file."""
+def parse(
+    run: Run, splitter: Splitter | None, options: Options, choice: Choice | None = None
+) -> pd.DataFrame:
+    """Without a splitter, the run is a whole file. There may be more columns than were chosen."""
     try:
         if splitter:
-            return splitter.parse(run, options)
+            return splitter.parse(run, options, choice)
+        if not run.compression:
+            return _read(run.read(), options, choice)
         with run.unpacked() as file:
             return pd.read_csv(file, **options)
     except NotAtRecords:

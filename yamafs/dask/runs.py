@@ -1,8 +1,11 @@
 """Find the files that a path stands for, and cut them into runs of whole blocks."""
 
 import io
+import os
+import re
 import socket
 import warnings
+import zipfile
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -54,6 +57,8 @@ class Run:
     @contextmanager
     def unpacked(self, stored: IO[bytes] | None = None) -> Iterator[IO[bytes]]:
         with stored or io.BytesIO(self.read()) as file:
+            if self.compression == "zip" and len(zipfile.ZipFile(file).namelist()) > 1:
+                raise Invalid(f"{self.path} is an archive of several files; unpack it")
             yield compr[self.compression](file, mode="rb")
 
     def open_file(self) -> IO[bytes]:
@@ -121,7 +126,7 @@ def find_sources(
 ) -> list[Source]:
     """In a folder, names that start with `.` or `_`, such as `_SUCCESS`, are not data."""
     sources = []
-    for url in [path] if isinstance(path, str) else path:
+    for url in map(os.fspath, [path] if isinstance(path, str | os.PathLike) else path):
         if "://" in url and not url.startswith("yamafs://"):
             raise Invalid(f"{url} is not in yamafs; Dask's own readers take other URLs")
         address = split_url(url)[0]
@@ -135,6 +140,8 @@ def find_sources(
         if not names:
             raise NotFound(f"{url} holds no files")
         for name in dict.fromkeys(names):
+            if compression == "infer" and re.search(r"\.(tgz|tar(\.(gz|bz2|xz|zst))?)$", name):
+                raise Invalid(f"{name} is an archive; unpack it")
             sources.append(Source(fs, name, *fs.client.info(name), get_compression(name, compression)))
     if not sources:
         raise Invalid("the list of paths is empty")
