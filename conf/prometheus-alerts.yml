@@ -42,6 +42,14 @@ groups:
           summary: "Blocks that are short of copies, with none being made: {{ $value }}"
           description: Repair needs a live node that has a free slot and no copy of the block.
 
+      - alert: YamafsNoStandby
+        expr: yamafs_daemons{role="standby"} == 0 and ignoring (role) yamafs_uses_etcd == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: No standby is ready to take over from the active daemon
+          description: Start another daemon. `yamafs status` lists those that there are.
+
       - alert: YamafsNodeDown
         expr: yamafs_node_state{state="down"} == 1
         for: 5m

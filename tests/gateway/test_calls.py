@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.docs.pages import SALES
 from yamafs.gateway.calls import CALLS, PREVIEW_BYTES
 
 
@@ -66,6 +67,18 @@ def test_a_preview_reads_text_as_people_save_it(gateway, content, text):
     gateway.cluster.fs.write_bytes("/a", content)
     wanted = {"text": text, "is_whole": len(content) <= PREVIEW_BYTES}
     assert call(gateway, "preview", path="/a").json() == wanted
+
+
+def test_a_file_is_mapped_only_where_it_is_asked_for(gateway):
+    fs = gateway.cluster.fs
+    fs.write_bytes("/a", SALES)
+    first, second, third = fs.blocks("/a")
+    assert [block.number for block in (first, second, third)] == [0, 1, 2]
+    assert fs.blocks("/a", second.offset, second.size) == [second]
+    assert fs.blocks("/a", second.offset - 1, 2) == [first, second]
+    assert fs.blocks("/a", 5, 0) == fs.blocks("/a", len(SALES)) == fs.blocks("/a", 2**70, 1) == []
+    page = call(gateway, "blocks", path="/a", offset=str(second.offset + 1)).json()
+    assert [block["offset"] for block in page["blocks"]] == [second.offset, third.offset]
 
 
 def test_a_download_link_works_once_and_dies_with_its_token(gateway):

@@ -131,7 +131,7 @@ def test_a_file_is_uploaded_seen_renamed_deleted_and_restored(gateway, visit):
     choose(page, "a.bin", b"first")
     expect(rows(page)).to_have_text(["a.bin"])
     choose(page, "a.bin", b"unwanted")
-    answer(page, "Cancel")
+    answer(page, "Skip")
     expect(page.locator(".progress")).to_have_count(0)
     assert fs.read_bytes("/in/a.bin") == b"first"
     choose(page, "a.bin", content)
@@ -141,12 +141,15 @@ def test_a_file_is_uploaded_seen_renamed_deleted_and_restored(gateway, visit):
     assert (saved.suggested_filename, saved.path().read_bytes() == content) == ("a.bin", True)
 
     rows(page).get_by_role("link").click()
-    expect(region(page, "Preview")).to_contain_text("no text")
-    drawn = page.locator(".blocks tbody tr").evaluate_all(
-        """rows => rows.flatMap(row => [...row.querySelectorAll('i.good')]
-            .map(copy => [copy.parentNode.cellIndex - 1, row.querySelector('a').innerText]))"""
+    expect(region(page, "Preview")).to_contain_text("not text")
+    drawn = page.locator(".blocks i.good").evaluate_all(
+        """copies => copies.map(copy => [
+            [...document.querySelectorAll('.blocks thead button')]
+                .filter(head => head.getBoundingClientRect().right <= copy.getBoundingClientRect().x).length,
+            copy.closest('tr').querySelector('a').innerText,
+        ])"""
     )
-    held = [[n, copy.node] for n, block in enumerate(fs.blocks("/in/a.bin")) for copy in block.copies]
+    held = [[block.number, copy.node] for block in fs.blocks("/in/a.bin") for copy in block.copies]
     assert sorted(drawn) == sorted(held) and len(held) == 6
 
     press(page, "Rename")
@@ -178,11 +181,21 @@ def test_a_dropped_folder_is_uploaded_with_all_that_is_in_it(gateway, visit, tmp
     box = page.locator(".empty").bounding_box()
     data = {"items": [], "files": [f"{tmp_path}/tree", f"{tmp_path}/nothing"], "dragOperationsMask": 1}
     mouse = page.context.new_cdp_session(page)
-    for kind in ("dragEnter", "dragOver", "drop"):
-        mouse.send("Input.dispatchDragEvent", {"type": kind, "x": 600, "y": box["y"] + 9, "data": data})
+
+    def drop():
+        for kind in ("dragEnter", "dragOver", "drop"):
+            mouse.send("Input.dispatchDragEvent", {"type": kind, "x": 600, "y": box["y"] + 9, "data": data})
+
+    drop()
     expect(page.get_by_role("status")).to_have_text("Uploaded 2 files.")
     stored = {path: entry.size for path, entry in gateway.cluster.fs.walk()}
     assert stored == {"/nothing": 0, "/tree": 0, "/tree/empty": 0, "/tree/leaf": 4}
+    for name in ("tree/leaf", "nothing"):
+        (tmp_path / name).write_bytes(b"new")
+    drop()
+    page.get_by_label("Do the same with the rest").check()
+    answer(page, "Replace")
+    wait_until(lambda: gateway.cluster.fs.usage().size == 6, "both files to be replaced")
 
 
 def test_names_and_contents_stay_text(gateway, visit):
@@ -262,7 +275,7 @@ def test_each_role_sees_only_what_it_may_do(gateway, visit):
 
 
 def test_the_overview_follows_traffic_a_failure_its_repair_and_an_outage(make_cluster, visit):
-    cluster = make_cluster(REPAIR_DELAY=3600).boot()
+    cluster = make_cluster(REPAIR_DELAY=3600, DAEMON_WAIT=0).boot()
     fs, page = cluster.fs, visit(Gateway(cluster))
     expect(page.locator("h1")).to_have_text("Healthy")
     fs.write_bytes("/data", bytes(6 * MIB))
@@ -304,6 +317,8 @@ def test_a_hundred_nodes_and_long_lists_fit_a_phone(make_cluster, visit):
             lambda: sum(node.state == "live" for node in cluster.fs.status().nodes) == 100, "the nodes"
         )
         page = visit(Gateway(cluster), viewport=PHONE)
+        # These nodes hold no content, and listen nowhere.
+        page.route("**/api/preview", lambda route: route.fulfill(json={"text": "", "is_whole": True}))
         expect(page.locator(".node")).to_have_count(100)
         last = page.locator(".node").last
         last.scroll_into_view_if_needed()

@@ -12,6 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from protocol.limits import MIB
 from tests.support.cluster import CHECKOUT, wait_until
+from tests.support.etcd import Etcd, EtcdCluster
 from tests.support.gateway import Gateway
 from tests.support.needs import need_programs
 
@@ -85,7 +86,7 @@ def test_metrics_need_a_token_for_the_whole_system(gateway):
 
 
 def test_metrics_and_probes_tell_of_trouble(make_cluster):
-    cluster = make_cluster().boot(nodes=2, format=False)
+    cluster = make_cluster(DAEMON_WAIT=0).boot(nodes=2, format=False)
     gateway, fs = Gateway(cluster), cluster.fs
     assert probe(gateway, "/readyz") == (503, "the system is unformatted\n")
     assert Scrape(gateway)("state", state="unformatted") == 1
@@ -111,6 +112,19 @@ def test_metrics_and_probes_tell_of_trouble(make_cluster):
     assert probe(gateway, "/readyz") == (503, "the daemon does not answer\n")
     assert probe(gateway, "/healthz") == (200, "ok\n")
     assert [(sample.name, sample.value) for sample in Scrape(gateway).samples] == [("yamafs_up", 0)]
+
+
+def test_metrics_and_probes_follow_a_failover(tmp_path):
+    need_programs("etcd")
+    with Etcd(tmp_path / "etcd", members=1) as etcd, EtcdCluster(tmp_path, etcd.wait_for_quorum()) as pair:
+        gateway = Gateway(pair.boot(nodes=2))
+        now = Scrape(gateway)
+        assert now("uses_etcd") == now("daemons", role="active") == now("daemons", role="standby") == 1
+        shown = gateway.request("POST", "/api/health", json={}).json()["daemons"]
+        assert {daemon["address"] for daemon in shown} == set(pair.addresses.values())
+        pair.stop(pair.active())
+        wait_until(lambda: probe(gateway, "/readyz")[0] == 200, "the standby to be ready")
+        wait_until(lambda: Scrape(gateway)("daemons") == 1, "the active daemon to be alone")
 
 
 @pytest.mark.parametrize("file", ["prometheus-alerts.yml", "grafana-dashboard.json"])
@@ -149,6 +163,8 @@ HEALTHY = {
     'yamafs_state{state="stable"}': "1x70",
     'yamafs_state{state="unstable"}': "0x70",
     "yamafs_warnings": "0x70",
+    "yamafs_uses_etcd": "0x70",
+    'yamafs_daemons{role="standby"}': "0x70",
     "yamafs_missing_blocks": "0x70",
     "yamafs_under_replicated_blocks": "900-10x70",
     "yamafs_repaired_copies_total": "0+10x70",
@@ -174,6 +190,7 @@ TROUBLES = [
     (["DaemonDown"], "yamafs_up", "0x70"),
     (["NotStable"], 'yamafs_state{state="unstable"}', "1x70"),
     (["NeedsAttention"], "yamafs_warnings", "1x70"),
+    (["NoStandby"], "yamafs_uses_etcd", "1x70"),
     (["BlocksMissing"], "yamafs_missing_blocks", "1x70"),
     (["RepairStalled"], "yamafs_repaired_copies_total", "7x70"),
     (["SpaceLow"], "yamafs_trash_bytes", "9x70"),

@@ -70,6 +70,7 @@ def health(fs: Client) -> Json:
         **_fields(status),
         "nodes": [node._asdict() for node in status.nodes],
         "waiting": [node._asdict() for node in status.waiting],
+        "daemons": [daemon._asdict() for daemon in status.daemons],
         "counters": None,
     }
     if not fs.whoami().paths:

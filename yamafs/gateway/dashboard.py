@@ -14,7 +14,7 @@ from typing import NamedTuple
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from protocol.errors import Invalid, IsADirectory, NotFound
+from protocol.errors import Invalid, IsADirectory, NotFound, Unavailable
 from yamafs.gateway.callers import CALLERS, blocking, caller, token_of
 from yamafs.gateway.calls import CALLS, perform
 from yamafs.gateway.files import send_file
@@ -83,8 +83,11 @@ async def _issue_ticket(request: web.Request) -> web.Response:
     fs = await caller(request)
     path = (await _arguments(request)).get("path", "")
     # The page can show a failure now. Later it would be only a failed download.
-    if (await blocking(fs.stat, path)).is_directory:
+    entry = await blocking(fs.stat, path)
+    if entry.is_directory:
         raise IsADirectory(f"{path} is a directory; only files can be downloaded")
+    if not entry.available:
+        raise Unavailable(f"{path} cannot be downloaded: some of its blocks have no good copy in reach")
     await blocking(fs.read_bytes, path, 0, 1)
     tickets, name = request.app[_TICKETS], secrets.token_urlsafe()
     tickets[name] = Ticket(token_of(request), path, time.monotonic() + TICKET_S)

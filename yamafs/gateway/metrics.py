@@ -12,6 +12,7 @@ from protocol.messages.admin import NodeStatus, Status
 from yamafs.client.metrics import Metrics, NodeMetrics, Requests
 
 SYSTEM_STATES = (admin.UNFORMATTED, admin.UNSTABLE, admin.STABLE)
+DAEMON_ROLES = (admin.ACTIVE, admin.STANDBY, admin.LOADING, admin.FAILING)
 NODE_STATES = (admin.LIVE, admin.JOINING, admin.DOWN, admin.DRAINING, admin.DRAINED, admin.WAITING)
 
 Rows = Iterable[tuple[Sequence[str], float]]
@@ -70,6 +71,11 @@ def _system(status: Status) -> Iterator[Metric]:
     yield _gauge("repairs_running", "Copies being made for repair, drain or rebalance", status.repairing)
     yield _counters("repaired_copies", "Copies made for those purposes", [], [([], status.repaired)])
     yield _gauge("rebalancing", "Whether a rebalance is running", status.rebalancing)
+    roles = [daemon.role for daemon in status.daemons] or [admin.ACTIVE]
+    yield _gauges("daemons", "Daemons in each role", ["role"], (([r], roles.count(r)) for r in DAEMON_ROLES))
+    yield _gauge(
+        "uses_etcd", "Whether the metadata is in etcd, where standbys can follow it", bool(status.daemons)
+    )
 
 
 def _node_states(nodes: Sequence[NodeStatus]) -> Iterator[Metric]:

@@ -66,6 +66,6 @@ async def _figures(request: web.Request) -> tuple[Status, Metrics] | None:
     except TimeoutError:
         return None
     except Error as error:
-        if status_of(error) != web.HTTPServiceUnavailable.status_code:
+        if status_of(error) < 500:
             raise
         return None

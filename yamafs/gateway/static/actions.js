@@ -14,7 +14,11 @@ async function download(path) {
 
 /** Ask for another path. A bare name stays in the same directory. */
 export const askForPath = (path, { action, ...words }) =>
-  ask({ ...words, value: path, action: (answer) => action(answer.startsWith("/") ? answer : join(parent(path), answer)) });
+  ask({
+    ...words,
+    value: path,
+    action: (answer) => action(answer.startsWith("/") ? answer : join(parent(path), answer)),
+  });
 
 function rename(path, onMoved) {
   const action = async (new_path) => {
@@ -35,7 +39,13 @@ async function remove(path, entry, onRemoved) {
     onRemoved();
   };
   const text = [named(path), ` (${contents})`];
-  return ask({ title: `Delete this ${entry.type === "directory" ? "directory" : "file"}?`, text, verb: "Delete", tone: "danger", action });
+  return ask({
+    title: `Delete this ${entry.type === "directory" ? "directory" : "file"}?`,
+    text,
+    verb: "Delete",
+    tone: "danger",
+    action,
+  });
 }
 
 /** With `asIcons`, for a row of a table. */

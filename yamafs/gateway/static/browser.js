@@ -113,9 +113,8 @@ function directoryView(path) {
     const table = h("table.rows", h("thead", h("tr", columns)), h("tbody", page.entries.map(row)));
     const empty = h("p.empty", "Nothing here.", mayChange(path) && " Drop files or folders to upload them.");
     const dropping = mayChange(path) && { ondragover: drag, ondragleave: drag, ondrop: drag };
-    return h(
+    const listing = h(
       "section.card.flush",
-      { ...dropping, class: isTarget && "target" },
       page.entries.length ? table : empty,
       (page.more || starts.length > 1) &&
         h(
@@ -125,6 +124,7 @@ function directoryView(path) {
           button("Next", () => turn([...starts, page.entries.at(-1).name]), { disabled: !page.more }),
         ),
     );
+    return h("div.drop", { ...dropping, class: isTarget && "target" }, listing);
   }
 
   return { actions, draw, refresh };

@@ -15,15 +15,21 @@ export function fileView(path) {
 
   /** The daemon's audit log gets a line for each look at blocks or content, so look only on news. */
   async function refresh(latest) {
-    if (latest.version !== entry?.version) [starts, preview] = [[0], null];
+    if (latest.version !== entry?.version || latest.size !== entry.size) [starts, preview] = [[0], null];
     entry = latest;
     const { nodes = [], repaired, under_replicated } = live.health ?? {};
-    const news = JSON.stringify([entry, repaired, under_replicated, nodes.map((node) => [node.state, node.bad_copies])]);
+    const news = JSON.stringify([
+      entry,
+      repaired,
+      under_replicated,
+      nodes.map((node) => [node.state, node.bad_copies]),
+    ]);
     if (news === seen) return;
     await turn(starts);
     seen = news;
     redraw();
-    if (!preview || preview instanceof Error) preview = await call("preview", { path }).catch((error) => error);
+    if (!preview || preview instanceof Error)
+      preview = await call("preview", { path }).catch((error) => error);
   }
 
   async function turn(asked) {
@@ -55,15 +61,31 @@ export function fileView(path) {
     return h(
       "section.card",
       { "aria-label": "Blocks" },
-      h("header", h("h2", "Blocks"), legend([["good", "good copy"], ["down", "node down"], ["bad", "corrupt or missing"]])),
+      h(
+        "header",
+        h("h2", "Blocks"),
+        legend([
+          ["good", "good copy"],
+          ["down", "node down"],
+          ["bad", "corrupt or missing"],
+        ]),
+      ),
       blockMap(blocks, block, choose),
-      h("p.muted", h("b", `Block ${block.number}`), `: ${size(block.size)} from byte ${number(block.offset)}`, copies),
+      h(
+        "p.muted",
+        h("b", `Block ${block.number}`),
+        `: ${size(block.size)} from byte ${number(block.offset)}`,
+        copies,
+      ),
       blocks.length < entry.blocks && h("footer", pager),
     );
   }
 
   function drawPreview() {
-    let content = h("p.muted", preview.text === "" ? "The file is empty." : "This is no text. Download it to see it.");
+    let content = h(
+      "p.muted",
+      preview.text === "" ? "The file is empty." : "This file is not text, so it has no preview.",
+    );
     if (preview instanceof Error) content = problem(preview);
     else if (preview.text) content = h("pre", { tabindex: 0 }, preview.text);
     const extent = Boolean(preview.text) && !preview.is_whole && h("span.muted", "The first 64 KiB");

@@ -3,7 +3,7 @@
 import { redraw } from "./dom.js";
 import { call } from "./session.js";
 
-export const HISTORY_S = 120;
+const HISTORY_S = 120;
 const POLL_MS = 2000;
 const PATIENCE_MS = 8000;
 

@@ -15,7 +15,11 @@ import { ask, button, drawNotices, named, problem, sentence } from "./widgets.js
 
 const REASON_KEY = "yamafs-signed-out";
 const RETRY_MS = 2000;
-const TABS = [["Overview", "#/"], ["Files", "#/files/"], ["Trash", "#/trash"]];
+const TABS = [
+  ["Overview", "#/"],
+  ["Files", "#/files/"],
+  ["Trash", "#/trash"],
+];
 
 let page, tab, refusal, isRefreshing;
 
@@ -71,7 +75,10 @@ function leave(reason) {
   location.reload();
 }
 
-const brand = () => [h("img", { src: "static/logo.svg", alt: "", width: 28, height: 28 }), h("span", "yamafs")];
+const brand = () => [
+  h("img", { src: "static/logo.svg", alt: "", width: 28, height: 28 }),
+  h("span", "yamafs"),
+];
 
 function drawSignIn() {
   const onsubmit = (event) => {
@@ -79,7 +86,13 @@ function drawSignIn() {
     const { token, remember } = event.target.elements;
     enter(token.value.replace(/\s/g, ""), { remember: remember.checked }); // Terminals wrap long lines.
   };
-  const token = { name: "token", type: "password", autocomplete: "current-password", required: true, autofocus: true };
+  const token = {
+    name: "token",
+    type: "password",
+    autocomplete: "current-password",
+    required: true,
+    autofocus: true,
+  };
   return h(
     "form.card.sign-in",
     { onsubmit },
@@ -105,7 +118,11 @@ function drawFrame() {
       h("span.user", who, named(name), name !== role && h("small", role)),
       button("Sign out", leave),
     ),
-    h("p.outage", { role: "alert", hidden: !live.error }, live.error && `${sentence(live.error.message)}. Trying again.`),
+    h(
+      "p.outage",
+      { role: "alert", hidden: !live.error },
+      live.error && [sentence(live.error.message), ". Trying again."],
+    ),
     h("main", { "data-key": location.hash, class: live.error && "stale" }, page.draw(live)),
     h("div.notices", h("div", drawUploads()), drawNotices()),
   ];

@@ -13,12 +13,14 @@ const MAP_AGE_MAX_MS = 60000;
 const TONES = { live: "good", down: "bad", waiting: "warn", joining: "warn" };
 
 const usedSlots = (node) => node.total_blocks - node.free_blocks;
-const stateBadge = (node) => badge(node.state, node.note && node.state === "live" ? "warn" : TONES[node.state]);
+const stateBadge = (node) =>
+  badge(node.state, node.note && node.state === "live" ? "warn" : TONES[node.state]);
 const isTroubled = (node) => node.state !== "live" || node.bad_copies > 0 || node.note !== "";
 const useBar = (node) => bar([["used", usedSlots(node)]], node.total_blocks, "Slots in use");
 
 /** Only a member has a bitmap, and only a token for the whole system may see it. */
-const hasMap = (node) => !isConfined() && live.health.state !== "unformatted" && live.health.nodes.includes(node);
+const hasMap = (node) =>
+  !isConfined() && live.health.state !== "unformatted" && live.health.nodes.includes(node);
 
 function isInSight(name) {
   const box = document.querySelector(`.node[data-key="${CSS.escape(name)}"]`)?.getBoundingClientRect();
@@ -67,7 +69,8 @@ export function nodeList() {
     const all = [...health.nodes, ...health.waiting];
     const isCrowded = all.length > ROOMY_NODES_MAX;
     const words = isCrowded ? search.toLowerCase().split(" ") : [];
-    const matches = (node) => words.every((word) => `${node.name} ${node.rack} ${node.state}`.toLowerCase().includes(word));
+    const matches = (node) =>
+      words.every((word) => `${node.name} ${node.rack} ${node.state}`.toLowerCase().includes(word));
     const shown = all.filter(matches).sort((a, b) => isCrowded && isTroubled(b) - isTroubled(a));
     const oninput = (event) => {
       search = event.target.value;
@@ -75,14 +78,20 @@ export function nodeList() {
       refresh();
     };
     const hint = "Name, rack or state";
-    const filter = isCrowded && h("input", { type: "search", placeholder: hint, "aria-label": hint, oninput });
+    const filter =
+      isCrowded && h("input", { type: "search", placeholder: hint, "aria-label": hint, oninput });
     return h(
       "section",
       { "aria-label": "Nodes", "data-key": "nodes" },
-      h("header", h("h2", "Nodes ", h("span.muted", number(shown.length))), filter || (!isConfined() && slotLegend())),
+      h(
+        "header",
+        h("h2", "Nodes ", h("span.muted", number(shown.length))),
+        h("div.actions", !isConfined() && slotLegend(), filter),
+      ),
       h("div.nodes", { class: isCrowded && "crowded" }, shown.slice(0, CARDS_MAX).map(card)),
       shown.length === 0 && h("p.card.empty", all.length ? "No node matches." : "No node has connected."),
-      shown.length > CARDS_MAX && h("p.empty", `Search to see the other ${number(shown.length - CARDS_MAX)}.`),
+      shown.length > CARDS_MAX &&
+        h("p.empty", `Search to see the other ${number(shown.length - CARDS_MAX)}.`),
     );
   }
 
@@ -90,7 +99,12 @@ export function nodeList() {
 }
 
 const slotLegend = () =>
-  legend([["shade4", "taken"], ["shade2", "partly"], ["shade0", "free"], ["bad", "bad copy"]]);
+  legend([
+    ["shade4", "taken"],
+    ["shade2", "partly"],
+    ["shade0", "free"],
+    ["bad", "bad copy"],
+  ]);
 
 function nodeActions(node) {
   const { name, state } = node;
@@ -110,7 +124,8 @@ function nodeActions(node) {
       ),
     ],
     state === "waiting" && button("Admit", () => act("add_node", `Admitted ${name}.`)),
-    state.startsWith("drain") && button("Return to service", () => act("add_node", `${name} is back in service.`)),
+    state.startsWith("drain") &&
+      button("Return to service", () => act("add_node", `${name} is back in service.`)),
     isMember &&
       ["drained", "down"].includes(state) &&
       confirmed("Remove", "It is forgotten, and its credential is revoked.", async () => {
@@ -141,8 +156,11 @@ export function nodePage(name) {
 
   function slots() {
     const canZoom = map?.cell_slots > 1;
-    const shown = range.count && map && `Slots ${number(map.first)} to ${number(map.first + map.count - 1)}. `;
-    const scale = map && `Each square is ${counted(map.cell_slots, "slot")}${canZoom ? "; choose one to look inside" : ""}.`;
+    const shown =
+      range.count && map && `Slots ${number(map.first)} to ${number(map.first + map.count - 1)}. `;
+    const scale =
+      map &&
+      `Each square is ${counted(map.cell_slots, "slot")}${canZoom ? "; choose one to look inside" : ""}.`;
     const onCell = (cell) => canZoom && zoom(...cellRange(map, cell));
     return h(
       "section.card.bitmap",
@@ -170,7 +188,10 @@ export function nodePage(name) {
       h(
         "section.card",
         facts([
-          ["In use", `${slotsSize(used)} of ${slotsSize(node.total_blocks)} (${percent(used, node.total_blocks)})`],
+          [
+            "In use",
+            `${slotsSize(used)} of ${slotsSize(node.total_blocks)} (${percent(used, node.total_blocks)})`,
+          ],
           ["Rack", named(node.rack || "none")],
           ["Address", named(node.address || "unknown")],
           node.state !== "down" && ["Free on its disk", size(node.disk_free_bytes)],

@@ -1,12 +1,12 @@
 // The first page: the system's health at a glance, and its nodes.
 
 import { h } from "./dom.js";
-import { HISTORY_S, live, poll } from "./live.js";
+import { live, poll } from "./live.js";
 import { nodeList } from "./nodes.js";
 import { bar, legend, throughputChart } from "./pictures.js";
 import { call, isAdmin, isConfined } from "./session.js";
 import { ago, counted, duration, nodeLink, number, percent, size, slotsSize } from "./text.js";
-import { ask, button, icon, named, notify, sentence } from "./widgets.js";
+import { ask, badge, button, icon, named, notify, sentence } from "./widgets.js";
 
 const NAMES_MAX = 6;
 const FREE_SHARE_MIN = 0.15;
@@ -21,6 +21,7 @@ export function overviewPage() {
         verdict(health),
         h("div.tiles", capacity(health), risk(health), repair(health), scrub(health)),
         health.counters && throughput(),
+        h("div", { hidden: health.daemons.length === 0 }, daemons(health.daemons)),
         nodes.draw(health),
       ],
   };
@@ -43,10 +44,18 @@ function findings(health) {
   return [
     state === "unformatted" && ["warn", "Not formatted yet", format],
     state === "unstable" && ["bad", "Unstable", "Files cannot be read or written yet."],
-    unavailable && ["bad", "Some data cannot be read", `No good copy of ${counted(unavailable, "block")} is in reach.`],
+    unavailable && [
+      "bad",
+      "Some data cannot be read",
+      `No good copy of ${counted(unavailable, "block")} is in reach.`,
+    ],
     down.length && ["warn", "Degraded", nodesThat(down, "down.")],
-    short > unavailable && ["warn", "Degraded", `Too few copies of ${counted(short - unavailable, "block")}.`],
-    ...health.warnings.map((warning) => ["warn", "Needs attention", `${sentence(warning)}.`]),
+    short > unavailable && [
+      "warn",
+      "Degraded",
+      `Too few copies of ${counted(short - unavailable, "block")}.`,
+    ],
+    ...health.warnings.map((warning) => ["warn", "Needs attention", [sentence(warning), "."]]),
     waiting.length && ["warn", "Needs attention", nodesThat(waiting, "waiting.")],
     noted.length && ["warn", "Needs attention", nodesThat(noted, "in need of a look.")],
     room < FREE_SHARE_MIN * health.total_blocks && ["warn", "Nearly full", `${slotsSize(room)} is left.`],
@@ -58,17 +67,26 @@ function verdict(health) {
   const unknown = ["bad", "Out of reach", "The figures below are the last that were heard."];
   const found = live.error ? [unknown] : findings(health);
   const [tone, headline] = found[0] ?? fine;
-  const liveNodes = health.nodes.filter((node) => ["live", "draining", "drained"].includes(node.state)).length;
+  const liveNodes = health.nodes.filter((node) =>
+    ["live", "draining", "drained"].includes(node.state),
+  ).length;
   const total = (value, name) => h("div", h("dt", name), h("dd", value));
   return h(
     "section.card.verdict",
     { class: tone },
     h("span.mark", icon(tone)),
-    h("div.words", h("h1", headline), (found.length ? found : [fine]).map(([, , detail]) => h("p", detail))),
+    h(
+      "div.words",
+      h("h1", headline),
+      (found.length ? found : [fine]).map(([, , detail]) => h("p", detail)),
+    ),
     h(
       "dl.totals",
       total(`${liveNodes} of ${health.nodes.length}`, "nodes up"),
-      !isConfined() && [total(number(health.files), "files"), total(size(health.size), "stored")],
+      !isConfined() && [
+        total(number(health.files), health.files === 1 ? "file" : "files"),
+        total(size(health.size), "stored"),
+      ],
     ),
   );
 }
@@ -86,7 +104,8 @@ async function start(name, report) {
 
 function capacity({ total_blocks: total, free_blocks: free, trash_blocks: trash, held_blocks: held }) {
   const files = Math.max(total - free - trash - held, 0);
-  const report = (count) => (count ? `About ${counted(count, "copy")} will move.` : "The nodes are even already.");
+  const report = (count) =>
+    count ? `About ${counted(count, "copy")} will move.` : "The nodes are even already.";
   const text = "Copies move from the fuller nodes to the emptier ones, at the pace of repair.";
   const rebalance = () =>
     ask({ title: "Rebalance the nodes?", text, verb: "Rebalance", action: () => start("rebalance", report) });
@@ -95,7 +114,15 @@ function capacity({ total_blocks: total, free_blocks: free, trash_blocks: trash,
     button("Rebalance", rebalance),
     percent(total - free, total),
     `of ${slotsSize(total)}`,
-    bar([["used", files], ["trash", trash], ["warn", held]], total, "Slots in use"),
+    bar(
+      [
+        ["used", files],
+        ["trash", trash],
+        ["warn", held],
+      ],
+      total,
+      "Slots in use",
+    ),
     legend([
       ["used", `${slotsSize(files)} files`],
       trash && ["trash", `${slotsSize(trash)} trash`],
@@ -107,7 +134,11 @@ function capacity({ total_blocks: total, free_blocks: free, trash_blocks: trash,
 
 function risk({ under_replicated: atRisk, unavailable, total_blocks, free_blocks, copies }) {
   const blocks = Math.max((total_blocks - free_blocks) / copies, atRisk, 1); // Near enough for a bar.
-  const parts = [["bad", unavailable], ["warn", atRisk - unavailable], ["good", blocks - atRisk]];
+  const parts = [
+    ["bad", unavailable],
+    ["warn", atRisk - unavailable],
+    ["good", blocks - atRisk],
+  ];
   return tile(
     "Blocks at risk",
     null,
@@ -127,9 +158,13 @@ function repair({ under_replicated: left, repairing, repaired, rebalancing, node
   const isCopying = repairing > 0 || repairRate > 0;
   const report = (count) => `Repairing ${counted(count, "block")}.`;
   const action = left > 0 && button("Repair now", () => start("repair", report));
-  let [figure, unit, detail] = [moving || "Idle", "", `${counted(repaired, "copy")} made since the daemon started`];
+  let [figure, unit, detail] = [
+    moving || "Idle",
+    "",
+    `${counted(repaired, "copy")} made since the daemon started`,
+  ];
   if (left && isCopying) {
-    [figure, unit] = [percent(backlog - left, backlog), `${number(left)} to go`];
+    [figure, unit] = [left < backlog ? percent(backlog - left, backlog) : "Copying", `${number(left)} to go`];
     if (repairRate) detail = `About ${duration(left / repairRate)} left`;
   } else if (left) {
     [figure, detail] = ["Waiting", "For a node to return, or for one with room"];
@@ -159,6 +194,16 @@ function throughput() {
     "section.card",
     { "aria-label": "Throughput" },
     h("header", h("h2", "Throughput"), legend([rate("read"), rate("written")])),
-    throughputChart(live.history, HISTORY_S),
+    throughputChart(live.history),
   );
+}
+
+function daemons(all) {
+  const tones = { active: "good", loading: "warn", failing: "bad" };
+  const describe = ({ address, role, version, behind, note }) => {
+    const detail = note || (behind ? `${counted(behind, "change")} behind` : `version ${version}`);
+    return h("li", named(address), badge(role, tones[role]), h("span.muted", named(detail)));
+  };
+  const list = h("ul.daemons", all.map(describe));
+  return h("section.card", { "aria-label": "Daemons" }, h("h2", "Daemons"), list);
 }

@@ -5,6 +5,7 @@ import { counted, nodeLink, number, size } from "./text.js";
 import { named } from "./widgets.js";
 
 const SHADES = 4;
+const CHART_SPAN_MIN_S = 30;
 const STRETCHED = { preserveAspectRatio: "none", role: "img" };
 
 /** `parts` are [class, amount] pairs, laid end to end. Any amount at all is wide enough to see. */
@@ -18,27 +19,39 @@ export function bar(parts, total, label) {
 }
 
 export const legend = (items) =>
-  h("ul.legend", items.filter(Boolean).map(([kind, ...text]) => h("li", h("i", { class: kind }), text)));
+  h(
+    "ul.legend",
+    items.filter(Boolean).map(([kind, ...text]) => h("li", h("i", { class: kind }), text)),
+  );
 
-export function throughputChart(history, spanS) {
+export function throughputChart(history) {
+  const spanS = Math.max(CHART_SPAN_MIN_S, history.length && history.at(-1).clockS - history[0].clockS);
   const peak = Math.max(2 ** 20, ...history.flatMap((point) => [point.read, point.written]));
   const top = 2 ** Math.ceil(Math.log2(peak));
   const x = (point) => (100 - (100 * (history.at(-1).clockS - point.clockS)) / spanS).toFixed(2);
   const series = (kind) => {
     const points = history.map((point) => `${x(point)} ${(100 - (100 * point[kind]) / top).toFixed(2)}`);
     const area = `M${x(history[0])} 100L${points.join("L")}V100z`;
-    return h("g", { class: kind }, h("path.area", { d: area }), h("path.line", { d: `M${points.join("L")}` }));
+    return h(
+      "g",
+      { class: kind },
+      h("path.area", { d: area }),
+      h("path.line", { d: `M${points.join("L")}` }),
+    );
   };
   return h(
     "div.chart",
-    h("div.scale", [top, top / 2, 0].map((rate) => h("span", `${size(rate).replace(".0", "")}/s`))),
+    h(
+      "div.scale",
+      [top, top / 2, 0].map((rate) => h("span", `${size(rate).replace(".0", "")}/s`)),
+    ),
     h(
       "svg",
       { ...STRETCHED, viewBox: "0 0 100 100", "aria-label": "Bytes read and written each second" },
       h("path.grid", { d: "M0 0H100M0 50H100M0 100H100" }),
       history.length > 0 && [series("written"), series("read")],
     ),
-    h("div.times", h("span", `${spanS / 60} minutes ago`), h("span", "now")),
+    h("div.times", h("span", `${10 * Math.round(spanS / 10)} s ago`), h("span", "now")),
   );
 }
 
@@ -90,11 +103,21 @@ export function slotMap(map, aspect, onCell) {
 export function blockMap(blocks, chosen, onBlock) {
   const racks = new Map(blocks.flatMap((block) => block.copies.map((copy) => [copy.node, copy.rack])));
   const nodes = [...racks.keys()].sort(new Intl.Collator("en", { numeric: true }).compare);
-  const cell = (block, node) => {
-    const copy = block.copies.find((copy) => copy.node === node);
-    const title = copy && `Block ${block.number} on ${node}: slot ${copy.slot}, ${copy.state}`;
-    const attributes = { class: block === chosen && "chosen", title, onclick: () => onBlock(block) };
-    return h("td", attributes, copy && h("i", { class: copy.state, role: "img", "aria-label": copy.state }));
+  const square = (block, copy) => {
+    const title = `Block ${block.number} on ${copy.node}: slot ${copy.slot}, ${copy.state}`;
+    return h("td", { onclick: () => onBlock(block) }, h("i", { class: copy.state, role: "img", title }));
+  };
+  // The blocks that a node lacks share a cell, or a hundred nodes would take ten thousand.
+  const cells = (node) => {
+    const made = [];
+    let lacking = 0;
+    const gap = () => lacking > 0 && h("td", { colspan: lacking });
+    for (const block of blocks) {
+      const copy = block.copies.find((copy) => copy.node === node);
+      if (copy) made.push(gap(), square(block, copy));
+      lacking = copy ? 0 : lacking + 1;
+    }
+    return [made, gap()];
   };
   const step = blocks.length <= 16 && blocks[0].number === 0 ? 1 : 8;
   const heading = (block, i) => {
@@ -103,9 +126,14 @@ export function blockMap(blocks, chosen, onBlock) {
   };
   const row = (node) => {
     const name = [h("a", { href: nodeLink(node) }, named(node)), h("small", named(racks.get(node)))];
-    return h("tr", h("th", { scope: "row" }, name), blocks.map((block) => cell(block, node)));
+    return h("tr", h("th", { scope: "row" }, name), cells(node));
   };
+  const columns = h(
+    "colgroup",
+    h("col"),
+    blocks.map((block) => h("col", { class: block === chosen && "chosen" })),
+  );
   const head = h("thead", h("tr", h("th", { scope: "col" }, "Block"), blocks.map(heading)));
-  const density = blocks.length > 40 ? "dense" : null;
-  return h("div.scrolls", h("table.blocks", { class: density }, head, h("tbody", nodes.map(row))));
+  const density = blocks.length > 40 ? "dense" : blocks.length <= 16 && "roomy";
+  return h("div.scrolls", h("table.blocks", { class: density }, columns, head, h("tbody", nodes.map(row))));
 }

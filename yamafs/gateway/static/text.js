@@ -24,7 +24,11 @@ export function percent(part, whole) {
 }
 
 export function duration(seconds) {
-  const units = [["day", 86400], ["hour", 3600], ["minute", 60]];
+  const units = [
+    ["day", 86400],
+    ["hour", 3600],
+    ["minute", 60],
+  ];
   const [unit, length] = units.find(([, length]) => seconds >= length) ?? ["second", 1];
   const count = Math.max(1, Math.round(seconds / length));
   return `${number(count)} ${unit}${count === 1 ? "" : "s"}`;

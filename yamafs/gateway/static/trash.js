@@ -57,7 +57,12 @@ export function trashPage() {
   }
 
   function listing({ entries, total }) {
-    const columns = [h("th", "Path"), h("th.number", "Size"), h("th.wide", "Deleted"), h("th.wide", "Kept for")];
+    const columns = [
+      h("th", "Path"),
+      h("th.number", "Size"),
+      h("th.wide", "Deleted"),
+      h("th.wide", "Kept for"),
+    ];
     const table = h("table.rows", h("thead", h("tr", columns, h("td"))), h("tbody", entries.map(row)));
     const rest = `These are the latest of ${number(total)}. Search to find the others.`;
     return h(
@@ -74,7 +79,8 @@ export function trashPage() {
       h(
         "div.actions",
         h("input", { type: "search", placeholder: "Search paths", "aria-label": "Search paths", onchange }),
-        isWriter() && button("Empty the trash", empty, { symbol: "remove", disabled: !page?.total || search !== "" }),
+        isWriter() &&
+          button("Empty the trash", empty, { symbol: "remove", disabled: !page?.total || search !== "" }),
       ),
     ),
     page && listing(page),

@@ -9,8 +9,12 @@ import { ask, button, named, notify } from "./widgets.js";
 
 let queue = []; // { path, file }; a directory has no file.
 let current = null;
+let replacesAll = null; // The answer for the rest of the queue, once the user has given one.
 
-addEventListener("beforeunload", (event) => current && event.preventDefault());
+addEventListener(
+  "beforeunload",
+  (event) => current?.cancel.signal.aborted === false && event.preventDefault(),
+);
 
 export function uploadChosen(folder, files) {
   enqueue([...files].map((file) => ({ path: join(folder, file.name), file })));
@@ -36,13 +40,13 @@ async function gather(folder, entry, jobs) {
   if (entry.isFile) return jobs.push({ path, file: await new Promise((...then) => entry.file(...then)) });
   jobs.push({ path });
   const reader = entry.createReader();
-  for (let page; (page = await new Promise((...then) => reader.readEntries(...then))).length; ) {
+  for (let page; (page = await new Promise((...then) => reader.readEntries(...then))).length;) {
     for (const child of page) await gather(path, child, jobs);
   }
 }
 
 function enqueue(jobs) {
-  queue = queue.concat(jobs);
+  [queue, replacesAll] = [queue.concat(jobs), null];
   if (!current && queue.length) work();
 }
 
@@ -64,11 +68,27 @@ async function work() {
       notify(printable(`${basename(current.path)} was not uploaded: ${error.message}`), { tone: "bad" });
     }
   }
-  current = null;
+  current = replacesAll = null;
   const rest = failed ? `; ${number(failed)} failed` : "";
-  if (stored || failed > 1) notify(`Uploaded ${counted(stored, "file")}${rest}.`, { tone: failed ? "bad" : null });
+  if (stored || failed > 1)
+    notify(`Uploaded ${counted(stored, "file")}${rest}.`, { tone: failed ? "bad" : null });
   filesChanged();
   redraw();
+}
+
+async function askToReplace(path) {
+  const box = h("input", { type: "checkbox" });
+  const forAll = queue.length > 0 && h("label.choice", box, " Do the same with the rest");
+  const text = [named(path), " exists. Its present content will be gone.", forAll];
+  const replaces = await ask({
+    title: "Replace this file?",
+    text,
+    verb: "Replace",
+    tone: "danger",
+    refusal: "Skip",
+  });
+  if (box.checked) replacesAll = replaces;
+  return replaces;
 }
 
 /** Returns the number of files stored. */
@@ -83,8 +103,7 @@ async function send(job) {
     return 0;
   }
   if (existing?.type === "directory") throw new Error("a directory has that name");
-  const text = [named(path), " exists. Its present content will be gone."];
-  if (existing && !(await ask({ title: "Replace this file?", text, verb: "Replace", tone: "danger" }))) return 0;
+  if (existing && !(replacesAll ?? (await askToReplace(path)))) return 0;
   const onProgress = (sent) => {
     job.sent = sent;
     redraw();

@@ -30,10 +30,17 @@ export const badge = (text, tone) => h("span.badge", { class: tone }, text);
 
 export const problem = (error) => h("p.problem", { role: "alert" }, sentence(error.message));
 
-export const sentence = (text) => printable(text.charAt(0).toUpperCase() + text.slice(1));
+/** A message of the daemon's, which puts the console's commands in backticks. */
+export const sentence = (text) =>
+  printable(text.charAt(0).toUpperCase() + text.slice(1))
+    .split(/(?<= |^)`([a-z][a-zA-Z_ -]*)`/)
+    .map((part, i) => (i % 2 ? h("code", part) : part));
 
 export const facts = (rows) =>
-  h("dl.facts", rows.filter(Boolean).map(([name, value]) => h("div", h("dt", name), h("dd", value))));
+  h(
+    "dl.facts",
+    rows.filter(Boolean).map(([name, value]) => h("div", h("dt", name), h("dd", value))),
+  );
 
 /** A button whose action may fail, and then says why. With `about`, it shows only its icon. */
 export function button(label, action, { symbol, about, tone, disabled } = {}) {
@@ -41,7 +48,7 @@ export function button(label, action, { symbol, about, tone, disabled } = {}) {
     try {
       await action();
     } catch (error) {
-      notify(sentence(error.message), { tone: "bad" });
+      notify(printable(error.message), { tone: "bad" });
     }
     redraw();
   };
@@ -52,7 +59,16 @@ export function button(label, action, { symbol, about, tone, disabled } = {}) {
 }
 
 /** Ask in a dialog, which stays open for as long as `action(answer)` fails. Resolves to whether it ran. */
-export function ask({ title, text, label, value = "", verb, tone = "primary", action = () => {} }) {
+export function ask({
+  title,
+  text,
+  label,
+  value = "",
+  verb,
+  tone = "primary",
+  refusal = "Cancel",
+  action = () => {},
+}) {
   const input = label && h("input", { value, required: true, spellcheck: "false", autocapitalize: "off" });
   const [trouble, submit] = [h("div"), h("button", { class: tone }, verb)];
   const onsubmit = async (event) => {
@@ -66,7 +82,7 @@ export function ask({ title, text, label, value = "", verb, tone = "primary", ac
     }
     submit.disabled = false;
   };
-  const cancel = h("button", { type: "button", onclick: () => dialog.close() }, "Cancel");
+  const cancel = h("button", { type: "button", onclick: () => dialog.close() }, refusal);
   const field = label && h("label.field", label, input);
   const form = h("form", { onsubmit }, h("h2", title), text && h("p", text), field, trouble);
   form.append(h("div.actions", cancel, submit));
