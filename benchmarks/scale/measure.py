@@ -86,16 +86,19 @@ class Probe:
         self._process.join()
 
 
-def commit_blocks(link: Connection, path: str, blocks: int) -> None:
+def commit_blocks(link: Connection, path: str, blocks: int, *, append: bool = False) -> None:
     """The daemon's share of an upload. The simulated nodes take no data."""
-    stamps = link.call(BeginUpload([path], blocks=blocks)).stamps
+    stamps = link.call(BeginUpload([path], blocks=blocks, append=append)).stamps
     left = blocks - len(stamps)
     while left:
         link.call(Stage([StoredBlock(stamp, SIZE, CHECKSUM) for stamp in stamps]))
         stamps = link.call(Allocate(min(left, PAGE_ROWS))).stamps
         left -= len(stamps)
     link.call(
-        Commit([NewFile(path, "text", blocks)], [StoredBlock(stamp, SIZE, CHECKSUM) for stamp in stamps])
+        Commit(
+            [NewFile(path, "text", blocks, replaces_last=append)],
+            [StoredBlock(stamp, SIZE, CHECKSUM) for stamp in stamps],
+        )
     )
 
 
@@ -137,9 +140,22 @@ def measure_long_jobs(cluster: Cluster, shape: Shape, link: Connection) -> None:
             wait_for_tables(cluster)
         verify(cluster.used_slots(), 0, "the number of used slots")
         if shape.blocks_each > 1:
-            with probe.watching("placing and committing such a file"):
-                commit_blocks(link, "/again", shape.blocks_each)
-                wait_for_tables(cluster)
+            measure_long_file(cluster, shape.blocks_each, link, probe)
+
+
+def measure_long_file(cluster: Cluster, blocks: int, link: Connection, probe: Probe) -> None:
+    commit_blocks(link, "/short", 1)
+    with probe.watching("placing and committing such a file"):
+        commit_blocks(link, "/long", blocks)
+        wait_for_tables(cluster)
+
+    def append_to(path: str) -> None:
+        link.call(Locate([path], cluster.fs.stat(path).size - 1))
+        commit_blocks(link, path, 1, append=True)
+
+    for what, path in (("one block", "/short"), ("such a file", "/long")):
+        seconds = statistics.median(timed(lambda: append_to(path)) for _ in range(100))  # noqa: B023
+        show(f"one small append to {what}", seconds * 1e6, "µs")
 
 
 def measure_one_shot(cluster: Cluster) -> None:

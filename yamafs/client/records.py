@@ -47,6 +47,8 @@ def last_record_end(data: bytes | bytearray, start: int, end: int, delimiter: st
         size = _whole_records(lines, delimiter)
         if first == start or size == _whole_records(b'"' + lines, delimiter) - 1:
             return end if first + size == stop else size and first + size
+        if look == FIRST_LOOK_BYTES and data.count(b'"', start, end) == 2 * data.count(b'""', start, end):
+            return end  # Quotes that all come in pairs, as those of empty fields, leave nothing open.
         look *= 32
 
 
