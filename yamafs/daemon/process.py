@@ -30,6 +30,7 @@ from yamafs.daemon.keys import Keys
 from yamafs.daemon.loop import Loop, Relay, Waker, now
 from yamafs.daemon.memory import building_state
 from yamafs.daemon.persistence import Persistence
+from yamafs.daemon.routes.reads import forget_files
 from yamafs.daemon.startup import StartUp, owning, prepare_local
 from yamafs.daemon.tenure import Tenure
 
@@ -184,6 +185,7 @@ class Daemon:
                 standby.stop_pointing()
                 loop.run()
                 self._loop = None
+                forget_files()
 
         def take_turns() -> None:
             while not self._stopping.is_set():

@@ -54,6 +54,11 @@ def _known_starts(file: File) -> "array[int]":
     return array("Q", [0])
 
 
+def forget_files() -> None:
+    """A file in the cache would keep the whole of a dropped state alive."""
+    _known_starts.cache_clear()
+
+
 def _block_at(file: File, offset: int) -> tuple[int, int]:
     """The block that holds a byte, and where that block starts."""
     if offset == 0:
