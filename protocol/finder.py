@@ -16,6 +16,7 @@ from protocol.settings import Settings
 HEAD_START_S = 0.25  # Of each address over the next, so that a frozen daemon holds nobody up.
 PAUSE_FIRST_S = 0.05
 PAUSE_MAX_S = 0.5
+ROLE_CHANGE_S = 1.0  # A daemon that takes over or steps down drops those whom it was greeting.
 REFUSAL_WAIT_S = 3.0  # A refusal may come from a wrong address in the list, so the others get a chance.
 
 _Outcome = tuple[Address, Connection | Exception]
@@ -128,6 +129,7 @@ class Finder:
         due_s: dict[Address, float] = {}
         failures: dict[Address, Error] = {}
         next_new_s = started_s
+        patience_s = math.inf if self.active else ROLE_CHANGE_S * (len(self._addresses()) > 1)
         while True:
             addresses, now_s = self._addresses(), time.monotonic()
             failures = {address: failures[address] for address in addresses if address in failures}
@@ -136,8 +138,7 @@ class Finder:
                 is_refusal = not isinstance(error, Unreachable)
                 if is_refusal and (all_failed or now_s - started_s > REFUSAL_WAIT_S):
                     raise error
-            hopeful = self.active or any(isinstance(error, NotActive) for error in failures.values())
-            if all_failed and not (hopeful and now_s < deadline_s):
+            if all_failed and now_s >= min(deadline_s, started_s + patience_s):
                 raise _no_daemon(failures)
 
             for address in addresses:
@@ -158,6 +159,7 @@ class Finder:
             due_s[address] = time.monotonic() + pause_s * random.uniform(0.5, 1)
             pause_s = min(1.5 * pause_s, PAUSE_MAX_S)
             if isinstance(result, NotActive):
+                patience_s = math.inf
                 self._follow(address, result.node)
 
     def _follow(self, standby: Address, pointer: str) -> None:

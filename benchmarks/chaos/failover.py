@@ -6,14 +6,14 @@ import random
 import threading
 import time
 from collections import Counter, defaultdict
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from benchmarks.chaos.history import Record
 from benchmarks.chaos.site import crashes
 from benchmarks.chaos.users import Appender, Newcomer, Reader, Writer
 from benchmarks.chaos.watch import Watch
-from protocol.errors import Unreachable
+from protocol.errors import Stale, Unreachable
 from protocol.settings import load_settings
 from tests.support.cluster import wait_until
 from tests.support.etcd import Etcd, EtcdCluster
@@ -21,7 +21,7 @@ from tests.support.healing import shortcomings
 from yamafs import Client
 
 PAUSE_MAX_S = 10.0
-SUCCESSES_BETWEEN = 3
+SUCCESSES_BETWEEN = 2  # The first may have been under way already.
 
 
 class Pair(EtcdCluster):
@@ -110,7 +110,7 @@ FAULTS = {
 class Failovers:
     """`pauses` has, for each fault, the longest time for which any user then finished nothing."""
 
-    def __init__(self, site, seed, log=lambda text: None):
+    def __init__(self, site, seed, log=lambda text: None, rest_s=0.0):
         self.site = site
         self.record = Record()
         self.injected = Counter()
@@ -122,6 +122,8 @@ class Failovers:
         self._appender = Appender("appender", *shared)
         self._users = [Writer("writer1", *shared), Writer("writer2", *shared), self._appender]
         self._users += [Reader("reader", *shared), Newcomer("newcomer", *shared)]
+        for user in self._users:
+            user.pause_s += rest_s
 
     @contextmanager
     def at_work(self):
@@ -165,7 +167,8 @@ class Failovers:
         """Add what is wrong by now to the record. The users may go on working."""
         record, fs = self.record, self.site.fs
         for history in list(record.histories):
-            record.check(fs, history)
+            with suppress(Stale):  # Its writer has just replaced it, and the next check sees that.
+                record.check(fs, history)
         self._appender.check(fs)
         record.violations += [("split", text) for text in self.watch.overlaps()]
         record.violations += [("crashed", text) for text in crashes(self.site)]

@@ -14,6 +14,7 @@ from protocol.messages.names import Stat
 from protocol.settings import load_settings
 
 PAUSE_S = 0.05
+REDIAL_S = 0.2
 
 
 @dataclass
@@ -47,7 +48,7 @@ class Watch:
 
     def _ask(self, name, address):
         dialer = Dialer(self._settings, lambda: client_token(self._settings))
-        while not self._stopping.wait(PAUSE_S):
+        while not self._stopping.wait(REDIAL_S):
             with suppress(Error), closing(dialer.daemon(Address.parse(address))) as connection:
                 connection.call(Stat("/"))
                 self.spells.append(spell := Spell(name, time.monotonic(), 0.0))

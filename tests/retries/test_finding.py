@@ -72,6 +72,12 @@ def test_a_standby_is_asked_until_it_can_point_the_way(site, stand_in):
     assert site.connect(address=standby).listdir() == []
 
 
+def test_a_daemon_that_hangs_up_as_it_changes_its_role_is_asked_again(site, stand_in, closed_port):
+    answers = iter([yamafs.Unreachable("it closed the connection")])
+    changing = stand_in(lambda: next(answers, NotActive.pointing_to(site.address)))
+    assert site.connect(address=f"{closed_port},{changing}").listdir() == []
+
+
 def test_with_none_active_the_error_has_each_daemons_reason(site, stand_in, closed_port, monkeypatch):
     monkeypatch.setenv("YAMAFS_DAEMON_WAIT", "0.2")
     standby = stand_in(lambda: NotActive("etcd has no quorum"))
