@@ -86,20 +86,20 @@ class Probe:
         self._process.join()
 
 
-def commit_blocks(link: Connection, path: str, blocks: int, *, append: bool = False) -> None:
-    """The daemon's share of an upload. The simulated nodes take no data."""
+def place_blocks(link: Connection, path: str, blocks: int, *, append: bool = False) -> Commit:
+    """The daemon's share of an upload, up to its commit. The simulated nodes take no data."""
     stamps = link.call(BeginUpload([path], blocks=blocks, append=append)).stamps
     left = blocks - len(stamps)
     while left:
         link.call(Stage([StoredBlock(stamp, SIZE, CHECKSUM) for stamp in stamps]))
         stamps = link.call(Allocate(min(left, PAGE_ROWS))).stamps
         left -= len(stamps)
-    link.call(
-        Commit(
-            [NewFile(path, "text", blocks, replaces_last=append)],
-            [StoredBlock(stamp, SIZE, CHECKSUM) for stamp in stamps],
-        )
-    )
+    stored = [StoredBlock(stamp, SIZE, CHECKSUM) for stamp in stamps]
+    return Commit([NewFile(path, "text", blocks, replaces_last=append)], stored)
+
+
+def commit_blocks(link: Connection, path: str, blocks: int, *, append: bool = False) -> None:
+    link.call(place_blocks(link, path, blocks, append=append))
 
 
 def measure_operations(cluster: Cluster, shape: Shape, link: Connection) -> None:
@@ -145,8 +145,11 @@ def measure_long_jobs(cluster: Cluster, shape: Shape, link: Connection) -> None:
 
 def measure_long_file(cluster: Cluster, blocks: int, link: Connection, probe: Probe) -> None:
     commit_blocks(link, "/short", 1)
-    with probe.watching("placing and committing such a file"):
-        commit_blocks(link, "/long", blocks)
+    with probe.watching("placing such a file"):
+        commit = place_blocks(link, "/long", blocks)
+    with probe.watching("committing it"):
+        link.call(commit)
+    with probe.watching("its checkpoint"):
         wait_for_tables(cluster)
 
     def append_to(path: str) -> None:
