@@ -17,29 +17,35 @@ pytestmark = pytest.mark.skipif(not PYTHON, reason="`make test-spark` runs this"
 
 
 @pytest.mark.timeout(600)
-@pytest.mark.parametrize("scheme", ["webhdfs", "swebhdfs"])
-def test_spark_reads_a_csv_and_writes_parquet(cluster, tmp_path, scheme):
+@pytest.mark.parametrize(
+    "scheme, sign_in", [("webhdfs", "delegation"), ("swebhdfs", "delegation"), ("swebhdfs", "oauth")]
+)
+def test_spark_reads_a_csv_and_writes_parquet(cluster, tmp_path, scheme, sign_in):
     need_programs("java", "keytool")
     fs, gateway = cluster.fs, Gateway(cluster, GATEWAY_TLS="on" if scheme == "swebhdfs" else "auto")
     fs.mkdir("/in")
     fs.write_bytes("/in/sales 2026.csv", SALES)
-    manual = examples(page("gateway.md"), "properties")[0].replace("http://127.0.0.1:9870", gateway.url)
-    manual = manual.replace("TOKEN", fs.create_token("spark", "writer"))
-    settings = dict(line.split() for line in manual.splitlines())
+    token, certificate = fs.create_token("spark", "writer"), cluster.home / "gateway.pem"
+    env = {**os.environ, "SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": os.path.abspath(PYTHON)}
+    if sign_in == "oauth":
+        manual = examples(page("gateway.md"), "properties")[0].replace("http://127.0.0.1:9870", gateway.url)
+        settings = dict(line.split() for line in manual.replace("TOKEN", token).splitlines())
+    else:
+        answer = gateway.request("GET", "/webhdfs/v1/?op=GETDELEGATIONTOKEN", token, verify=certificate)
+        env["HADOOP_TOKEN"], settings = answer.json()["Token"]["urlString"], {}
+    settings["spark.hadoop.dfs.replication"] = "2"
     settings |= {"spark.ui.enabled": "false", "spark.sql.files.maxPartitionBytes": "700k"}
     if scheme == "swebhdfs":
         store = ["-keystore", tmp_path / "trust", "-storepass", "changeit"]
-        subprocess.run(
-            ["keytool", "-importcert", "-noprompt", "-file", cluster.home / "gateway.pem", *store], check=True
-        )
+        subprocess.run(["keytool", "-importcert", "-noprompt", "-file", certificate, *store], check=True)
         settings["spark.driver.extraJavaOptions"] = (
             f"-Djavax.net.ssl.trustStore={tmp_path}/trust -Djavax.net.ssl.trustStorePassword=changeit"
         )
 
-    job = [os.path.abspath(PYTHON), Path(__file__).with_name("spark_job.py")]
+    job = [env["PYSPARK_PYTHON"], Path(__file__).with_name("spark_job.py")]
     result = subprocess.run(
         [*job, f"{scheme}://127.0.0.1:{gateway.port}", json.dumps(settings)],
-        env={**os.environ, "SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": job[0]},
+        env=env,
         cwd=tmp_path,
         capture_output=True,
         text=True,

@@ -1,5 +1,6 @@
 """Each WebHDFS operation, against Hadoop's specification."""
 
+import base64
 import hashlib
 import struct
 import zlib
@@ -98,7 +99,7 @@ def test_everything_that_can_fail_does_so_before_the_redirect(fs, ask):
         ("GET", "/d/f", "FLY", {}, (400, "IllegalArgumentException")),
         ("PUT", "/d/f", "SETPERMISSION", {}, (400, "UnsupportedOperationException")),
         ("POST", "/d/f", "TRUNCATE", {}, (400, "UnsupportedOperationException")),
-        ("GET", "/", "GETDELEGATIONTOKEN", {}, (400, "UnsupportedOperationException")),
+        ("PUT", "/", "RENEWDELEGATIONTOKEN", {}, (400, "UnsupportedOperationException")),
     ]:
         assert thrown(ask(method, path, op, follow=False, **params)) == expected, (op, path, params)
     fs.revoke_token("hdfs-r")
@@ -151,6 +152,23 @@ def test_statuses(fs, ask):
     confined = fs.create_token("hdfs-c", "reader", trees="/d/sub")
     assert ask("GET", "/", "GETHOMEDIRECTORY", token=confined).json() == {"Path": "/d/sub"}
     fs.revoke_token("hdfs-c")
+
+
+def test_a_delegation_token_is_the_caller_s_own_in_hadoop_s_envelope(fs, ask):
+    token = fs.create_token("hdfs-d", "reader")
+    wrapped = ask("GET", "/", "GETDELEGATIONTOKEN", token=token, service="10.0.0.1:9870").json()["Token"][
+        "urlString"
+    ]
+    fields = b"\0\x8e" + len(token).to_bytes(2) + token.encode() + b"\x12WEBHDFS delegation\x0d10.0.0.1:9870"
+    assert base64.urlsafe_b64decode(wrapped + "==") == fields
+    assert ask("GET", "/d/f", "OPEN", token="", delegation=wrapped).content == CONTENT
+    assert thrown(ask("PUT", "/x", "MKDIRS", token="", delegation=wrapped)) == (403, "AccessControlException")
+    for damaged in (wrapped[:40], wrapped[1:], "A", "AAAA", "____", "é"):
+        assert thrown(ask("GET", "/", "LISTSTATUS", token="", delegation=damaged)) == (
+            401,
+            "SecurityException",
+        )
+    fs.revoke_token("hdfs-d")
 
 
 def test_a_long_directory_is_listed_whole_and_in_batches(fs, ask):

@@ -13,6 +13,7 @@ from aiohttp import web
 from protocol.errors import Denied
 from protocol.settings import Settings
 from yamafs.client.api import Client
+from yamafs.gateway.delegation import unwrap
 from yamafs.gateway.errors import Unauthenticated
 
 CLIENTS_MAX = 256
@@ -81,7 +82,7 @@ CALLERS = web.AppKey("callers", Callers)
 
 def token_of(request: web.Request) -> str:
     scheme, _, token = request.headers.get("Authorization", "").partition(" ")
-    return (token if scheme.lower() == "bearer" else request.query.get("delegation", "")).strip()
+    return (token if scheme.lower() == "bearer" else unwrap(request.query.get("delegation", ""))).strip()
 
 
 async def caller(request: web.Request) -> Client:

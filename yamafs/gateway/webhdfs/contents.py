@@ -21,16 +21,11 @@ from yamafs.gateway.webhdfs.exceptions import FILE_NOT_FOUND, IO, RemoteExceptio
 from yamafs.gateway.webhdfs.operations import Call, operation
 
 
-def _is_secure(request: web.Request) -> bool:
-    """A caller who lies about this, or about the host, only misleads itself."""
-    return request.secure or request.headers.get("X-Forwarded-Proto") == "https"
-
-
 async def _redirect(call: Call, check: Callable[[], object]) -> web.StreamResponse:
     """The query is repeated as it came, so a token that came in a header stays out of the URL."""
     request, as_json = call.request, call.query.flag("noredirect")
     await blocking(check)
-    origin = f"{'https' if _is_secure(request) else 'http'}://{request.host}"
+    origin = f"{'https' if call.is_secure else 'http'}://{request.host}"
     location = f"{origin}{request.rel_url.raw_path}?data=true&{request.rel_url.raw_query_string}"
     if as_json:
         return web.json_response({"Location": location})
@@ -114,7 +109,7 @@ async def create(call: Call) -> web.StreamResponse:
             call.request,
             lambda: streams.create(fs, path, overwrite=overwrite, parents=parents, copies=_copies(call)),
         )
-    scheme = "swebhdfs" if _is_secure(call.request) else "webhdfs"
+    scheme = "swebhdfs" if call.is_secure else "webhdfs"
     return web.Response(status=201, headers={"Location": f"{scheme}://{call.request.host}{quote(path)}"})
 
 

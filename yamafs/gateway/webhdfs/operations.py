@@ -22,6 +22,11 @@ class Call:
     fs: Client
     path: str
 
+    @property
+    def is_secure(self) -> bool:
+        """A caller who lies about this, or about the host, only misleads itself."""
+        return self.request.secure or self.request.headers.get("X-Forwarded-Proto") == "https"
+
     def entry(self) -> Entry:
         """To Hadoop, what lies below a file is simply missing."""
         try:
@@ -52,7 +57,7 @@ _UNSUPPORTED_TOPICS = (
 )
 _UNSUPPORTED = ("CHECKACCESS", "CONCAT", "GETSERVERDEFAULTS", "GETSTATUS", "TRUNCATE")
 _REASONS = {
-    "DELEGATIONTOKEN": "send a token from `yamafs token create` as `delegation=`",
+    "DELEGATIONTOKEN": "tokens are made by `yamafs token create`, and ended by `yamafs token revoke`",
     "SETOWNER": "a file belongs to the user who stored it",
     "SETPERMISSION": "rights come from the token's role, and files have no permission bits",
     **dict.fromkeys((*_UNSUPPORTED_TOPICS, *_UNSUPPORTED), "it has no such feature"),

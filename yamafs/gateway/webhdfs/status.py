@@ -12,7 +12,8 @@ from protocol.limits import BLOCK_BYTES, PAGE_ROWS
 from protocol.messages.names import Entry
 from protocol.messages.transfer import CORRUPT, GOOD
 from yamafs.client.download import Block, BlockCopy
-from yamafs.gateway import streams
+from yamafs.gateway import delegation, streams
+from yamafs.gateway.callers import token_of
 from yamafs.gateway.webhdfs.operations import Call, json_operation, operation
 
 BATCH_ENTRIES = 1000
@@ -92,6 +93,14 @@ def get_content_summary(call: Call) -> object:
 def get_home_directory(call: Call) -> object:
     user = call.fs.whoami()
     return {"Path": user.paths[0] if user.paths else f"/user/{user.name}"}
+
+
+@json_operation("GET", "GETDELEGATIONTOKEN")
+def get_delegation_token(call: Call) -> object:
+    """The caller's own token, labelled for Hadoop, which picks one by its kind and the server's IP:PORT."""
+    kind = call.query.text("kind") or f"{'SWEBHDFS' if call.is_secure else 'WEBHDFS'} delegation"
+    service = call.query.text("service") or call.request.host
+    return {"Token": {"urlString": delegation.wrap(token_of(call.request), kind, service)}}
 
 
 def _blocks(call: Call) -> Iterator[Block]:
