@@ -187,7 +187,8 @@ class EtcdStore:
             except OSError as error:
                 self.warning = f"the log in etcd keeps growing, for want of a snapshot: {reason(error)}"
                 self._snapshot_due_s = clock() + SNAPSHOT_RETRY_S
-                log.error("%s", self.warning)
+                if term.holds():  # Otherwise the next active daemon writes it.
+                    log.error("%s", self.warning)
 
     def _publish(self, term: Term, snapshot: Snapshot) -> None:
         """Put the tables in etcd, and only then let go of what they replace."""
