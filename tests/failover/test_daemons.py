@@ -99,6 +99,25 @@ def test_a_deposed_daemon_does_not_answer_from_its_stale_state(make_pair):
     assert pair.roles() == {new: "active", old: "standby"}
 
 
+def test_a_daemon_waits_for_etcd_and_a_standby_that_cannot_follow_says_why(make_pair, etcd):
+    pair = make_pair()
+    etcd.kill(0, 1, 2)
+    pair.start_daemon(wait=False)
+    wait_until(lambda: "waiting for it" in pair.output("daemon1"))
+    etcd.start(0, 1, 2)
+    pair.wait_for_daemons(*pair.addresses)
+    pair.wait_for_standbys()
+
+    standby, stray = pair.standby(), base64.b64encode(f"{pair.prefix}/log/{10**9:020d}".encode()).decode()
+    etcd.call("kv/put", key=stray, value="AA==")
+    failing = wait_until(lambda: [one for one in pair.fs.status().daemons if one.role == "failing"])
+    assert "missing from etcd" in failing[0].note
+    with pytest.raises(yamafs.NotReady, match="is failing"):
+        pair.fs.failover()
+    etcd.call("kv/deleterange", key=stray)
+    assert pair.standby() == standby
+
+
 def test_etcd_and_the_secret_are_enough_and_etcd_alone_tells_nothing(make_pair, etcd):
     pair = make_pair().boot(nodes=2)
     pair.fs.write_bytes("/salaries-of-the-board", b"plenty")

@@ -178,15 +178,19 @@ class EtcdCluster(Cluster):
         for one in names:
             (self.home_of(one) / "daemon.address").unlink(missing_ok=True)
             self.spawn(one, [*self.DAEMON, *flags], **{**self.daemon_settings(one), **settings})
-        for one in names if wait else ():
+        if wait:
+            self.wait_for_daemons(*names)
+
+    def wait_for_daemons(self, *names):
+        """Until they are listed. The others' home gets their tokens."""
+        for one in names:
             process, home = self.processes[one], self.home_of(one)
             wait_until(lambda: process.poll() is not None or (home / "daemon.address").exists(), one)  # noqa: B023
             assert process.poll() is None, self.output(one)
             for token in ("admin.token", "node.token"):
                 shutil.copy(home / "secrets" / token, self.home / "secrets" / "new")
                 os.replace(self.home / "secrets" / "new", self.home / "secrets" / token)
-        if wait:
-            wait_until(lambda: set(names) <= self.roles().keys(), f"{names} to be listed")
+        wait_until(lambda: set(names) <= self.roles().keys(), f"{names} to be listed")
 
     def roles(self):
         names = {address: name for name, address in self.addresses.items()}

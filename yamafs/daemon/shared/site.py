@@ -17,6 +17,7 @@ from protocol.errors import Corrupt, Denied, Exists, InUse, Invalid, NotFound, S
 from protocol.settings import Settings
 from protocol.text import counted
 from yamafs.daemon.keys import Keys, SharedKeys
+from yamafs.daemon.memory import building_state
 from yamafs.daemon.startup import StartUp, owning, replace_state
 
 log = logging.getLogger(__name__)
@@ -113,7 +114,8 @@ class Site:
                             f"{counted(len(daemons), 'daemon')} running; stop every daemon first"
                         )
                 elif term := election.campaign():
-                    yield term
+                    with building_state():  # A full collection could cost the lease.
+                        yield term
                     return
                 time.sleep(POLL_S / 4)
         yield None
@@ -124,6 +126,15 @@ class Site:
 
     def prepare(self, start_up: StartUp) -> Secret:
         """Have etcd hold the state that the daemon is to start from."""
+        while True:
+            try:
+                return self._prepare(start_up)
+            except Unreachable:
+                if start_up.clean or start_up.restore or not start_up.patient:
+                    raise
+            self.reach(patient=True)
+
+    def _prepare(self, start_up: StartUp) -> Secret:
         view = View.read(self.etcd)
         if HEAD in view.items:
             self.open(view)

@@ -14,7 +14,7 @@ from metadata.etcd.moving import KEYS
 from metadata.etcd.secret import Secret
 from metadata.etcd.store import EtcdStore
 from protocol.address import Address
-from protocol.errors import Denied, NoSpace, Stale, Unreachable, reason
+from protocol.errors import Corrupt, Denied, NoSpace, Stale, Unreachable, reason
 from yamafs.daemon.keys import Keys
 from yamafs.daemon.memory import building_state, free_dropped_state
 from yamafs.daemon.shared.roster import Presence, Roster
@@ -49,8 +49,7 @@ class Standby:
         self._roster = Roster(self._election, secret, Presence(str(address), yamafs.__version__))
         self._signpost: Signpost | None = None
         self._store: EtcdStore | None = None
-        self._keys_revision = 0
-        self._has_loaded = False
+        self._keys_revision = self._seen_revision = 0
         self._writing: tuple[Snapshot, Future[None]] | None = None
         self._write_due_s = 0.0
 
@@ -99,12 +98,16 @@ class Standby:
         if self._writing:
             wait([self._writing[1]])
         self._writing = None
-        if self._has_loaded:
-            free_dropped_state()
+        free_dropped_state()
         store = EtcdStore(self._site.etcd, self._secret, self._site.settings.home)
-        with building_state():
-            store.load()
-        self._store, self._has_loaded = store, True
+        try:
+            with building_state():
+                store.load()
+        except Corrupt as error:
+            raise Corrupt(
+                f"{error}; stop every daemon, and start one with --salvage or --restore BACKUP"
+            ) from None
+        self._store = store
         self._show(is_loaded=True, sequence=store.state.sequence, trouble="")
         log.info("standing by, at change %d", store.state.sequence)
         return store
@@ -134,6 +137,10 @@ class Standby:
 
     def _round(self) -> Turn | None:
         election = self._election
+        before, self._seen_revision = self._seen_revision, election.view.revision
+        if self._seen_revision < before:
+            self._keys_revision = 0
+            raise Stale("etcd has gone back in time, as when it is restored")
         if not self._keys_are_current():
             self._adopt_keys(election.view)
         store = self._store or self.load()
