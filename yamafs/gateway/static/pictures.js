@@ -105,7 +105,8 @@ export function blockMap(blocks, chosen, onBlock) {
   const nodes = [...racks.keys()].sort(new Intl.Collator("en", { numeric: true }).compare);
   const square = (block, copy) => {
     const title = `Block ${block.number} on ${copy.node}: slot ${copy.slot}, ${copy.state}`;
-    return h("td", { onclick: () => onBlock(block) }, h("i", { class: copy.state, role: "img", title }));
+    const attributes = { class: block === chosen && "chosen", onclick: () => onBlock(block) };
+    return h("td", attributes, h("i", { class: copy.state, role: "img", title }));
   };
   // The blocks that a node lacks share a cell, or a hundred nodes would take ten thousand.
   const cells = (node) => {
@@ -128,12 +129,7 @@ export function blockMap(blocks, chosen, onBlock) {
     const name = [h("a", { href: nodeLink(node) }, named(node)), h("small", named(racks.get(node)))];
     return h("tr", h("th", { scope: "row" }, name), cells(node));
   };
-  const columns = h(
-    "colgroup",
-    h("col"),
-    blocks.map((block) => h("col", { class: block === chosen && "chosen" })),
-  );
   const head = h("thead", h("tr", h("th", { scope: "col" }, "Block"), blocks.map(heading)));
   const density = blocks.length > 40 ? "dense" : blocks.length <= 16 && "roomy";
-  return h("div.scrolls", h("table.blocks", { class: density }, columns, head, h("tbody", nodes.map(row))));
+  return h("div.scrolls", h("table.blocks", { class: density }, head, h("tbody", nodes.map(row))));
 }
