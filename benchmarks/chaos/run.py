@@ -14,7 +14,7 @@ from functools import partial
 from benchmarks.chaos import faults
 from benchmarks.chaos.history import Record
 from benchmarks.chaos.site import DAEMON, Site, crashes
-from benchmarks.chaos.users import Operator, Reader, Writer
+from benchmarks.chaos.users import Appender, Operator, Reader, Writer
 from tests.support.cluster import wait_until
 from tests.support.healing import leaks, shortcomings
 from tests.support.namespaces import Network
@@ -22,6 +22,7 @@ from tests.support.namespaces import Network
 NODES = [f"Nodo{number}" for number in range(1, 5)]
 WRITERS = ["writer1", "writer2", "writer3"]
 READERS = ["reader1", "reader2"]
+APPENDER = "appender"
 SETTINGS = {"NODE_TIMEOUT": 2, "REPAIR_DELAY": 1, "UPLOAD_LEASE": 5, "TRASH_DAYS": 0.0002, "SCRUB_RATE": "1G"}
 PRESENT = ("live", "draining", "drained")
 FAULTS_PER_ROUND = 20
@@ -47,7 +48,7 @@ class Chaos:
     def run(self, fault_count, seconds):
         deadline, shared = time.monotonic() + seconds, (self.site, self.record, self._seed)
         users = [Writer(name, *shared) for name in WRITERS] + [Reader(name, *shared) for name in READERS]
-        users.append(Operator("operator", *shared))
+        users += [Operator("operator", *shared), appender := Appender(APPENDER, *shared)]
         try:
             while (left := fault_count - self.injected.total()) > 0 and time.monotonic() < deadline:
                 with self._at_work(users):
@@ -55,7 +56,7 @@ class Chaos:
                 # In this order: `fsck` has every node report afresh, which would sweep leaks away unseen.
                 self._check_slots()
                 self._heal()
-                self._check_files()
+                self._check_files(appender)
                 if self.record.violations:
                     break
                 self._log(
@@ -82,7 +83,7 @@ class Chaos:
         self._wait_for_nothing(lambda: [one.name for one in threads if one.is_alive()], "the users to end")
 
     def _draw(self, rotten, busy):
-        servers, everyone = [DAEMON, *NODES], [DAEMON, *NODES, *WRITERS, *READERS]
+        servers, everyone = [DAEMON, *NODES], [DAEMON, *NODES, *WRITERS, *READERS, APPENDER]
         menu = [
             (6, "kill -9", faults.kill, servers),
             (4, "SIGSTOP", faults.freeze, servers),
@@ -150,13 +151,14 @@ class Chaos:
         except AssertionError:
             self.record.violations += [("leaked", text) for text in surplus()]
 
-    def _check_files(self):
+    def _check_files(self, appender):
         site, record = self.site, self.record
         self._wait_for_nothing(lambda: shortcomings(site), "every block to have its copies")
         found = {path for path, entry in site.fs.walk() if not entry.is_directory}
         self.files_checked = len(found)
-        unknown = found - {history.path for history in record.histories}
+        unknown = found - {history.path for history in record.histories} - {f"/{APPENDER}"}
         record.violations += [("wrong", f"nobody wrote {path}") for path in unknown]
+        appender.check(site.fs)
         for history in record.histories:
             try:
                 record.check(site.fs, history)
@@ -164,7 +166,7 @@ class Chaos:
                 record.violations.append(("lost", str(error)))
 
     def _clear_out(self):
-        for name in WRITERS:
+        for name in [*WRITERS, APPENDER]:
             self.site.fs.remove(f"/{name}", recursive=True, purge=True)
         self._check_slots()
 

@@ -68,6 +68,8 @@ class Appender(User):
         super().__init__(*arguments)
         self._numbers = itertools.count()
         self._acknowledged = []
+        with self._site.on_host(self.name):
+            self.fs.write_bytes(f"/{self.name}", b"")
 
     def step(self):
         number = next(self._numbers)

@@ -60,7 +60,7 @@ def test_a_last_block_that_can_take_no_more_stays_where_it_is(common, full):
     common.fs.write_bytes("/f", full)
     before = common.fs.blocks("/f")
     append(common.fs, "/f", b"more\n")
-    assert common.fs.blocks("/f")[:1] == before
+    assert places(common.fs.blocks("/f")[0]) == places(before[0])
     assert same(common.fs.read_bytes("/f"), full + b"more\n")
 
 

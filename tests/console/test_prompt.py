@@ -39,7 +39,7 @@ class Terminal(pexpect.spawn):
 
 @contextmanager
 def terminal(cluster, *words, cwd=None):
-    env = environment(cluster.home) | {"TERM": "xterm", "PROMPT_TOOLKIT_NO_CPR": "1"}
+    env = environment(cluster.home, DAEMON_WAIT=0) | {"TERM": "xterm", "PROMPT_TOOLKIT_NO_CPR": "1"}
     options = {"encoding": "utf-8", "timeout": PATIENCE_S, "dimensions": (40, 200)}
     with Terminal(YAMAFS[0], [*YAMAFS[1:], *words], env=env, cwd=cwd or cluster.folder, **options) as screen:
         screen.delaybeforesend = None
