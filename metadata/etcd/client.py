@@ -117,6 +117,9 @@ class Etcd:
         revision = item.revision if item else 0
         return {**self._span(key), "target": "MOD", "result": "EQUAL", "mod_revision": revision}
 
+    def exists(self, key: str) -> Json:
+        return {**self._span(key), "target": "MOD", "result": "GREATER", "mod_revision": 0}
+
     def put(self, key: str, value: bytes, lease: int = 0) -> Json:
         assert len(value) <= VALUE_BYTES_MAX
         return {"request_put": {**self._span(key), "value": _text(value), "lease": lease}}

@@ -56,6 +56,7 @@ class Log:
         self._secret = secret
         self._origin = origin
         self._anchor: Item | None = None  # The piece that ends at `offset`.
+        self._last_key = ""  # That piece's, also when we wrote it.
         self._torn: Item | None = None  # The first piece of a record that has no end so far.
 
     def _place(self) -> str:
@@ -81,6 +82,7 @@ class Log:
                 record = next(journal.find_records(0, body.record, "the log in etcd"))
                 self.offset += len(data)
                 data, self._torn, self._anchor = bytearray(), None, piece._replace(value=b"")
+                self._last_key = piece.key
                 yield Entry(body.run_id, record.first, record.last, record.body, self.offset)
 
     def _pieces(self, revision: int) -> Iterator[Item]:
@@ -106,6 +108,14 @@ class Log:
 
     def write(self, term: Term, record: bytes) -> None:
         """After a failure, call again with the very same bytes: some may be there, or yet arrive."""
+        last_key = self._last_key
         for start in range(0, len(record), VALUE_BYTES_MAX):
-            term.write([self._etcd.put(key_at(self.offset + start), record[start : start + VALUE_BYTES_MAX])])
+            key, etcd = key_at(self.offset + start), self._etcd
+            # An etcd that was restored may still name this term, and lack what the record builds on.
+            follows = [etcd.exists(last_key)] if last_key else []
+            if not term.write([etcd.put(key, record[start : start + VALUE_BYTES_MAX])], follows):
+                term.end("etcd has lost the end of its log")
+                raise Stale(f"this daemon is no longer active: {term.ending}")
+            last_key = key
+        self._last_key = last_key
         self.offset += len(record)  # Durable: now the daemon may answer.

@@ -215,6 +215,7 @@ def test_a_local_system_moves_to_etcd_and_back(make_cluster, etcd):
 
     # It moves in again; and when etcd then loses everything, the daemon's tables bring it back.
     cluster.stop("daemon")
+    (cluster.metadata / "etcd.origin").write_text("left by a move that was cut short")
     cluster.run("migrate", "etcd", **shared)
     shared["ETCD_PREFIX"] = etcd.new_prefix()
     assert "holds no system" in refused("--listen=127.0.0.1:0", **shared)

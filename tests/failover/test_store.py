@@ -164,6 +164,15 @@ def test_a_leader_that_does_not_know_it_is_deposed_cannot_write(site):
     assert contents(site.follower("second").state) == {}
 
 
+def test_a_leader_adds_nothing_to_a_log_that_has_lost_its_end(site):
+    site.mkdir("forgotten")
+    site.etcd.transact([], [site.etcd.delete(site.keys(LOG)[-1].key)])
+    with pytest.raises(Stale, match="lost the end"):
+        site.mkdir("beyond the gap")
+    assert not site.term.holds()
+    assert contents(site.follower("second").state) == {}
+
+
 @pytest.mark.parametrize("deleted", [[LEADER], [LEADER, BEAT]])
 def test_nobody_takes_over_while_the_leader_may_still_trust_a_key_that_is_gone(site, deleted):
     site.election.resign()

@@ -193,7 +193,8 @@ class Site:
                 if archive.origin(home) == head.origin:
                     raise Exists(f"the system is in {self.etcd} already")
                 raise Exists(f"{self.etcd} holds another system; choose another ETCD_PREFIX")
-            if HEAD in view.items and archive.origin(home):
+            # Where the system went, a replica is left only by a move that was cut short.
+            if HEAD in view.items and archive.origin(home) and head.moved_to != moving.name_of(home):
                 raise self._moved(head)
 
         home = self._home
