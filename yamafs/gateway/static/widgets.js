@@ -4,6 +4,7 @@ import { h, redraw } from "./dom.js";
 import { printable } from "./text.js";
 
 const NOTICE_MS = 10000;
+const UNDO_MS = 30000;
 const NOTICES_MAX = 3;
 
 const ICONS = {
@@ -103,7 +104,7 @@ let notices = [];
 export function notify(text, { tone, undo } = {}) {
   const notice = { text, tone, undo };
   notices = [...notices, notice].slice(-NOTICES_MAX);
-  if (!tone) setTimeout(() => dismiss(notice), NOTICE_MS);
+  if (!tone) setTimeout(() => dismiss(notice), undo ? UNDO_MS : NOTICE_MS);
   redraw();
 }
 
