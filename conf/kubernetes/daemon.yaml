@@ -64,8 +64,10 @@ spec:
               value: yamafs-etcd-0.yamafs-etcd:2379,yamafs-etcd-1.yamafs-etcd:2379,yamafs-etcd-2.yamafs-etcd:2379
             - name: YAMAFS_SECRET_FILE
               value: /etc/yamafs/shared.secret
+          # Not the port, which is open before the daemon has reached etcd and written its tokens.
           readinessProbe:
-            tcpSocket: {port: 5040}
+            exec: {command: [yamafs, status]}
+            timeoutSeconds: 10
           resources:
             requests: {cpu: 500m, memory: 512Mi}
           volumeMounts:

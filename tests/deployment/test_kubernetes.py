@@ -49,6 +49,8 @@ class Pod(Container):
             if get := probe.get("httpGet"):
                 url = f"{get.get('scheme', 'http')}://{self.host.address}:{get['port']}{get['path']}"
                 self.http("GET", url, **options).raise_for_status()
+            elif "exec" in probe:
+                self.run(*probe["exec"]["command"])
             else:
                 with self.host.entered():
                     socket.create_connection((self.host.address, probe["tcpSocket"]["port"])).close()
