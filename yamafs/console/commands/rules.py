@@ -1,0 +1,92 @@
+"""Commands for quotas and policies."""
+
+from collections.abc import Callable
+
+from protocol.messages.rules import UNLIMITED
+from protocol.program import UsageError, say
+from protocol.text import parse_size, show_size
+from yamafs.client.rules import Quota
+from yamafs.console.context import Console
+from yamafs.console.registry import JSON, Option, Report, command, whole_number
+from yamafs.console.render import table
+
+GROUP = "Quotas and policies"
+_USER = Option("user", "", "this user's quota, in place of a directory's", "USER")
+
+
+def _directory(console: Console, path: str | None, user: str | None) -> str | None:
+    if (path is None) == (user is None):
+        raise UsageError("name a directory, or a user with --user")
+    return None if path is None else console.remote(path)
+
+
+def _limit(text: str | None, parse: Callable[[str], int]) -> int | None:
+    return None if text is None else UNLIMITED if text == "none" else parse(text)
+
+
+def _is_over(quota: Quota) -> bool:
+    pairs = (quota.size, quota.size_limit), (quota.files, quota.files_limit)
+    return any(limit is not None and used > limit for used, limit in pairs)
+
+
+@command(
+    "quota set",
+    "[DIR]",
+    Option("size", "", "the most bytes, such as 10G, or none", "SIZE"),
+    Option("files", "", "the most files, or none", "N"),
+    _USER,
+    group=GROUP,
+)
+def set_quota(
+    console: Console,
+    path: str | None = None,
+    *,
+    size: str | None = None,
+    files: str | None = None,
+    user: str | None = None,
+) -> None:
+    """Limit what a directory holds, or what a user owns.
+
+    Files count once, at their full size, as `du` shows it. A limit that is not given stays as it is.
+    """
+    if size is None and files is None:
+        raise UsageError("give --size, --files or both")
+    quota = console.fs.set_quota(
+        _directory(console, path, user),
+        user=user,
+        size=_limit(size, parse_size),
+        files=_limit(files, lambda text: whole_number(text, "--files")),
+    )
+    if quota and _is_over(quota):
+        say("note: that is less than it holds now; nothing is removed, and nothing more can be added")
+
+
+@command("quota ls", "[DIR]", JSON, group=GROUP)
+def list_quotas(console: Console, path: str | None = None) -> Report:
+    """List quotas and their use.
+
+    With DIR, only those that bind you there.
+    """
+    quotas = console.fs.list_quotas(None if path is None else console.remote(path))
+
+    def row(quota: Quota) -> list[str]:
+        return [
+            quota.path or f"user {quota.user}",
+            show_size(quota.size),
+            "none" if quota.size_limit is None else show_size(quota.size_limit),
+            f"{quota.files:,}",
+            "none" if quota.files_limit is None else f"{quota.files_limit:,}",
+            "exceeded" * _is_over(quota),
+        ]
+
+    rows = [["FOR", "SIZE", "LIMIT", "FILES", "LIMIT", ""], *map(row, quotas)]
+    return Report(
+        lambda: [quota._asdict() for quota in quotas],
+        lambda: table(rows, right=(1, 2, 3, 4)) if quotas else ["no quotas; `quota set` makes one"],
+    )
+
+
+@command("quota rm", "[DIR]", _USER, group=GROUP)
+def remove_quota(console: Console, path: str | None = None, *, user: str | None = None) -> None:
+    """Lift the quota of a directory or a user."""
+    console.fs.remove_quota(_directory(console, path, user), user=user)
