@@ -25,7 +25,7 @@ class NodeRecord(Record):
 
 
 class Fact(Record):
-    """Stored as `<folder>/<key>`. A subclass names its folder."""
+    """Stored as `<folder>/<key>`. A subclass names its folder, or "" if it is only a base."""
 
     folder: ClassVar[str]
     key: str
@@ -33,7 +33,8 @@ class Fact(Record):
     def __init_subclass__(cls, folder: str) -> None:
         super().__init_subclass__()
         cls.folder = folder
-        FACT_TYPES[folder] = cls
+        if folder:
+            FACT_TYPES[folder] = cls
 
 
 class Trashed(Fact, folder="trash-entries"):
@@ -79,3 +80,21 @@ class Receipt(Fact, folder="receipts"):
     answer: str
     made_ns: I64
     forgotten_ns: I64
+
+
+class Quota(Fact, folder=""):
+    """The most bytes and files; -1 is no limit."""
+
+    size: I64
+    files: I64
+
+
+class DirectoryQuota(Quota, folder="quotas"):
+    """For the directory whose index is `key`."""
+
+
+class UserQuota(Quota, folder="user-quotas"):
+    """For the files that the user `key` owns."""
+
+
+DIRECTORY_FACTS = (DirectoryQuota.folder,)  # These move with their directory, and go when it is freed.

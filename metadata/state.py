@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from typing import TypeVar, cast
 from zlib import crc32
 
-from metadata.facts import FACT_TYPES, Fact
+from metadata.facts import DIRECTORY_FACTS, FACT_TYPES, Fact
+from metadata.holdings import Holdings
 from metadata.slots import NodeSlots
 from metadata.tree import ROOT_INDEX, TRASH_INDEX, Directory, File, Item
 
@@ -66,6 +67,7 @@ class State:
         # Over every file, to tell one set of tables from another as large.
         self.names_sum = self.versions_sum = 0
         self.joined: dict[File, tuple[File, int]] = {}  # See `NodeSlots`.
+        self.holdings = Holdings()
         self.damage: list[str] = []
         self.damaged_files: dict[File, str] = {}
         self.restored = False
@@ -87,6 +89,16 @@ class State:
     def facts_of(self, kind: type[_F]) -> dict[str, _F]:
         return cast("dict[str, _F]", self.facts[kind.folder])
 
+    def directory_of(self, key: str) -> Directory | None:
+        """The directory that a fact is about."""
+        return self.directories.get(int(key)) if key.isascii() and key.isdigit() else None
+
+    def forget_directory(self, key: str) -> None:
+        """So that the next directory with this index starts without the facts of the last."""
+        for folder in DIRECTORY_FACTS:
+            if self.facts[folder].pop(key, None):
+                self.dirty.facts.add((folder, key))
+
     def has_seen(self, run_id: str, sequence: int) -> bool:
         """Whether that point in the journal is part of this state's past."""
         return sequence <= (self.sequence if run_id == self.run_id else self.runs.get(run_id, -1))
@@ -98,6 +110,7 @@ class State:
 
     def attach(self, directory: int, item: Item) -> None:
         self.directories[directory].add(item)
+        self.holdings.moved(item, 1)
         if isinstance(item, File):
             self.tally(directory, item, 1)
         self.touch(item)
@@ -109,6 +122,7 @@ class State:
             self.tally(item.parent.index, item, -1)
         else:
             self.dirty.directories.add(item.index)
+        self.holdings.moved(item, -1)
         item.parent.remove(item)
 
     def tally(self, directory: int, file: File, sign: int) -> None:
@@ -130,6 +144,7 @@ class State:
         self.release_blocks(file, blocks)
         file.cut(blocks)
         file.size -= size
+        self.holdings.resized(file, -size)
         file.parent.count(0, 0, -size, -slots)
         self.touch(file)
 
@@ -139,6 +154,7 @@ class State:
         slots = self.trash.slots
         self.detach(draft)
         file.parent.count(0, 0, draft.size, slots - self.trash.slots)
+        self.holdings.resized(file, draft.size)
         self.joined[draft] = (file, file.block_count)
         for node in self.nodes.values():
             node.joined = self.joined

@@ -118,6 +118,14 @@ class Interrupted(Unreachable, code=22, number=errno.ECONNRESET):
     """An upload ended with its daemon. Nothing of it was published, so it can be started again."""
 
 
+class QuotaExceeded(Error, code=30, number=errno.EDQUOT):
+    """A directory or a user would hold more than its quota allows."""
+
+
+class TooManyFiles(QuotaExceeded, code=31, number=errno.EDQUOT):
+    """The quota in question is on the number of files."""
+
+
 def from_code(code: int, text: str, node: str = "") -> Error:
     """The error that a wire code stands for. A code from a newer peer becomes a plain `Error`."""
     return _BY_CODE.get(code, Error)(text, node)

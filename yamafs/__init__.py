@@ -21,7 +21,9 @@ from protocol.errors import (
     NotFound,
     NotReady,
     ProtocolError,
+    QuotaExceeded,
     Stale,
+    TooManyFiles,
     Unavailable,
     Unreachable,
 )
@@ -36,6 +38,7 @@ from yamafs.client.api import Client, connect
 from yamafs.client.download import Block, BlockCopy
 from yamafs.client.files import FileReader
 from yamafs.client.metrics import Metrics, NodeMetrics, Requests
+from yamafs.client.rules import Quota
 from yamafs.client.sync import Synced
 from yamafs.client.transfers import Transferred
 from yamafs.client.writer import FileWriter
@@ -73,12 +76,15 @@ __all__ = [
     "NotReady",
     "Problem",
     "ProtocolError",
+    "Quota",
+    "QuotaExceeded",
     "Requests",
     "SlotMap",
     "Stale",
     "Status",
     "Synced",
     "Token",
+    "TooManyFiles",
     "Transferred",
     "TrashEntry",
     "Unavailable",

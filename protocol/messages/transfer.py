@@ -51,7 +51,8 @@ class BeginUpload(Request[Placements], code=0x21):
 
     `blocks` is the least that the files will take; the answer places the first of them.
     With `check_only`, nothing is opened or placed. With `append`, the blocks go to the end of the one
-    path, and no other upload may append to it meanwhile.
+    path, and no other upload may append to it meanwhile. `sizes` has the bytes to come for each path, as
+    far as they are known; quotas hold them for the upload.
     """
 
     paths: Sequence[str]
@@ -61,14 +62,19 @@ class BeginUpload(Request[Placements], code=0x21):
     avoid: Sequence[str] = ()
     check_only: bool = False
     append: bool = False
+    sizes: Sequence[U64] = ()
 
 
 class Allocate(Request[Placements], code=0x22):
-    """Give back the placements in `release`, then place between one and `blocks` more."""
+    """Give back the placements in `release`, then place between one and `blocks` more.
+
+    `size` is what an upload of one file has grown to, for its quotas.
+    """
 
     blocks: U32
     avoid: Sequence[str] = ()
     release: Sequence[U64] = ()
+    size: U64 = 0
 
 
 class StoredBlock(NamedTuple):

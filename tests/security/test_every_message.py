@@ -13,7 +13,7 @@ from protocol.address import Address
 from protocol.connection import Connection
 from protocol.credentials import read_claims
 from protocol.frames import MESSAGE_TYPES, Message
-from protocol.messages import access, admin, link, metrics, names, session, slots, transfer
+from protocol.messages import access, admin, link, metrics, names, rules, session, slots, transfer
 from tests.support.cluster import Cluster, wait_until
 from yamafs.daemon.routes import ROUTES
 
@@ -58,6 +58,9 @@ RULES = [
     Rule(transfer.Commit([transfer.NewFile("/theirs/new", "text", 0)]), WRITERS),
     Rule(transfer.Abort(), WRITERS, True),
     Rule(transfer.StoreFile(OUTSIDE), WRITERS),
+    Rule(rules.ListQuotas("/theirs"), USERS),
+    Rule(rules.CheckGrowth([rules.Growth(OUTSIDE, 1, 1)]), WRITERS),
+    Rule(rules.SetQuota("", "nobody", -1, -1), ADMIN),
     Rule(admin.SetCopies(OUTSIDE, 2), WRITERS),
     Rule(admin.RemoveCopy(OUTSIDE, 9, 0), ADMIN),
     Rule(admin.AddCopy(OUTSIDE, 9, "Nodo1"), ADMIN),
@@ -100,6 +103,7 @@ NEVER = [
     names.Usage(0, 0, 0, 0),
     names.TrashPage([]),
     names.Count(0),
+    rules.QuotaPage([]),
     transfer.Placements(0, [], [], [], 0, 0),
     transfer.BlockMap([], [], [], [], []),
     transfer.FileData(0),

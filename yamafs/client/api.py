@@ -19,6 +19,7 @@ from yamafs.client.copy_out import get_paths
 from yamafs.client.cutting import Csv
 from yamafs.client.download import Block, Download, byte_range, list_blocks
 from yamafs.client.files import FileReader
+from yamafs.client.rules import RuleCalls
 from yamafs.client.sync import Synced, sync
 from yamafs.client.transfers import LocalPath, Progress, Transferred
 from yamafs.client.transport import Transport, path_pages
@@ -36,7 +37,7 @@ def connect(
         return client
 
 
-class Client(AdminCalls):
+class Client(AdminCalls, RuleCalls):
     """A connection to one yamafs. Safe to share between threads. Paths start at the root."""
 
     def __init__(self, settings: Settings) -> None:

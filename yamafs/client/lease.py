@@ -31,6 +31,7 @@ class Lease:
         self._spare_until = 0.0
         self._to_release: list[int] = []
         self._expected = request.blocks
+        self._sizes = request.sizes  # The upload keeps it up to date.
         self._failure: Error | None = (
             None  # Of a renewal, or of the connection. The upload's next step reports it.
         )
@@ -94,7 +95,8 @@ class Lease:
             while len(self._spare) < blocks:
                 wanted = max(blocks - len(self._spare), self._expected)
                 release, self._to_release = self._to_release, []
-                self._accept(self.call(Allocate(wanted, self._transport.nodes.shunned(), release)))
+                size = self._sizes[0] if len(self._sizes) == 1 else 0
+                self._accept(self.call(Allocate(wanted, self._transport.nodes.shunned(), release, size)))
             return [self._spare.popleft() for _ in range(blocks)]
 
     def release(self, stamps: Sequence[int], *, spares_too: bool = False) -> None:

@@ -58,10 +58,14 @@ class Upload:
         append: bool = False,
         copies: int | None = None,
         blocks: int = 0,
+        sizes: Sequence[int] = (),
         wave_bytes: int = WAVE_BYTES,
     ) -> None:
         self._transport = transport
-        self._request = BeginUpload(paths, overwrite, copies or 0, blocks, (), append=append)
+        self._sizes = list(sizes) or [0] * len(paths)
+        self.written = 0  # The bytes that the sinks were given.
+        blocks = blocks or sum(map(blocks_for, sizes))
+        self._request = BeginUpload(paths, overwrite, copies or 0, blocks, append=append, sizes=self._sizes)
         self._wave_bytes = wave_bytes
         self._kept: (
             list[tuple[Buffer, int]] | None
@@ -112,6 +116,8 @@ class Upload:
     def add_block(self, data: Buffer) -> None:
         block = data, checksum_of(data)
         self.block_count += 1
+        if len(self._sizes) == 1:
+            self._sizes[0] = max(self._sizes[0], self.written)
         self._kept_bytes += len(data)
         if self._kept is not None and self._kept_bytes <= self._wave_bytes * WAVES_IN_FLIGHT:
             self._kept.append(block)
@@ -212,6 +218,7 @@ class FileSink:
 
     def write(self, data: Buffer) -> None:
         self.size += len(data)
+        self._upload.written += len(data)
         self._feed(data)
 
     def read_from(self, source: IO[bytes], advance: Callable[[int], None]) -> None:

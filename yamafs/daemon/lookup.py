@@ -47,6 +47,12 @@ def find_directory(state: State, path: str) -> Directory:
     return item
 
 
+def nearest_directory(state: State, path: str) -> Directory:
+    """The last directory that exists along a path."""
+    item = descend(state.root, paths.split(path))[0]
+    return item if isinstance(item, Directory) else item.parent or state.root
+
+
 def find_place(state: State, path: str) -> tuple[Directory, str]:
     """The directory that holds, or would hold, this path, and the name in it."""
     if not paths.split(path):

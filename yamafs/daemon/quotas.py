@@ -91,7 +91,9 @@ class Quotas:
         for holder, (files, size) in demand.items():
             quota, (used_files, used_size) = self.quota(holder), self.use(holder)
             assert quota
-            others = [one[holder] for key, one in self._promised.items() if holder in one and key is not upload]
+            others = [
+                one[holder] for key, one in self._promised.items() if holder in one and key is not upload
+            ]
             open_files, open_size = (sum(max(other[part], 0) for other in others) for part in (0, 1))
             if files > 0 and UNLIMITED < quota.files < used_files + open_files + files:
                 amounts = counted(quota.files, "file"), f"{used_files:,}", f"{files:,}"

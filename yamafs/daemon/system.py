@@ -14,6 +14,7 @@ from yamafs.daemon.copier import Copier
 from yamafs.daemon.gate import Gate
 from yamafs.daemon.ledger import Ledger
 from yamafs.daemon.membership import Membership
+from yamafs.daemon.quotas import Quotas
 from yamafs.daemon.rebalance import Rebalance
 from yamafs.daemon.receipts import Receipts
 from yamafs.daemon.repair import Repair
@@ -65,7 +66,8 @@ class System:
         self.cluster = cluster = Cluster(self.ledger, self.settings)
         self.membership = Membership(cluster, links)
         self.trash = Trash(cluster)
-        self.uploads = Uploads(cluster, self.membership, self.trash)
+        self.quotas = Quotas(self.state)
+        self.uploads = Uploads(cluster, self.membership, self.trash, self.quotas)
         self.copier = Copier(cluster)
         self.repair = Repair(cluster, self.membership, self.copier, self.trash)
         self.rebalance = Rebalance(cluster, self.copier, self.repair)

@@ -5,7 +5,7 @@ from array import array
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
-from metadata.tree import Copy, File, block_row
+from metadata.tree import Copy, Directory, File, block_row
 from protocol.errors import Busy, InUse, Invalid, LimitExceeded, NoSpace, NotEnoughNodes, Stale
 from protocol.limits import BLOCK_BYTES, PAGE_ROWS
 from protocol.messages.transfer import Placements, SlotGrant, StoredBlock
@@ -13,6 +13,7 @@ from protocol.text import counted, show_size
 from yamafs.daemon.cluster import Cluster, Contacts
 from yamafs.daemon.membership import Membership
 from yamafs.daemon.placement import Placer
+from yamafs.daemon.quotas import Quotas
 from yamafs.daemon.sessions import Session
 from yamafs.daemon.tasks import Steps, slices
 from yamafs.daemon.trash import Trash
@@ -20,6 +21,8 @@ from yamafs.daemon.trash import Trash
 log = logging.getLogger(__name__)
 
 UNSTAGED_MAX = 16 * PAGE_ROWS
+
+Place = tuple[Directory, str, File | None]  # Where a file goes, its name, and the file that is there.
 
 
 class Upload:
@@ -35,6 +38,7 @@ class Upload:
         self.overwrite = overwrite
         self.placed: dict[int, list[Copy]] = {}
         self.staged = File("", "", 0, 0, owner, 0, copies, copies, array("I"))
+        self.paths: Sequence[str] = ()
         self.appends_to = ""
         self.base: File | None = None
         self.drafts: dict[int, File] = {}
@@ -66,10 +70,11 @@ class Upload:
 class Uploads:
     """Each connection has at most one."""
 
-    def __init__(self, cluster: Cluster, membership: Membership, trash: Trash) -> None:
+    def __init__(self, cluster: Cluster, membership: Membership, trash: Trash, quotas: Quotas) -> None:
         self._cluster = cluster
         self._membership = membership
         self._trash = trash
+        self._quotas = quotas
         self._open: dict[Session, Upload] = {}
         self._checked_s = 0.0
 
@@ -81,7 +86,9 @@ class Uploads:
     def _of_user(self, name: str) -> list[Upload]:
         return [upload for upload in self._open.values() if upload.owner == name]
 
-    def begin(self, session: Session, upload: Upload, blocks: int) -> None:
+    def begin(
+        self, session: Session, upload: Upload, blocks: int, places: Sequence[Place], sizes: Sequence[int]
+    ) -> None:
         cluster, name, copies = self._cluster, upload.owner, upload.copies
         if session in self._open:
             raise Invalid("this connection already has an upload; commit or abort it first")
@@ -89,11 +96,25 @@ class Uploads:
             self._check_sole_appender(upload)
         if len(self._of_user(name)) >= (limit := cluster.settings.max_uploads):
             raise LimitExceeded(f"{name} already has {counted(limit, 'upload')} open, which is MAX_UPLOADS")
-        placer = self._placer(copies, ())
-        if not placer.room(copies, blocks, cluster.state.trash.slots):
-            raise self._no_room(placer, copies, blocks)
-        self._check_reserved(name, blocks * copies)
+        self.expect(upload, places, sizes)
+        try:
+            placer = self._placer(copies, ())
+            if not placer.room(copies, blocks, cluster.state.trash.slots):
+                raise self._no_room(placer, copies, blocks)
+            self._check_reserved(name, blocks * copies)
+        except OSError:
+            self._quotas.release(upload)
+            raise
         self._open[session] = upload
+
+    def expect(self, upload: Upload, places: Sequence[Place], sizes: Sequence[int]) -> None:
+        """Have the quotas hold room for files of these sizes, or for so much more of an appended one."""
+        if self._quotas:
+            base = upload.base
+            owner, files = (base.owner, 0) if base else (upload.owner, 1)
+            arrivals = [(place[0], owner, files, size) for place, size in zip(places, sizes, strict=True)]
+            replaced = [existing for _, _, existing in places if existing and not base]
+            self._quotas.promise(upload, self._quotas.demand(arrivals, replaced))
 
     def _check_sole_appender(self, upload: Upload) -> None:
         for other in self._open.values():
@@ -171,6 +192,7 @@ class Uploads:
     def end(self, session: Session) -> Steps[None]:
         """Give back whatever the upload still has."""
         if upload := self._open.pop(session, None):
+            self._quotas.release(upload)
             for draft in upload.drafts.values():
                 self._trash.end_draft(draft.name)
             for number, copies in enumerate(slices(upload.reservations())):

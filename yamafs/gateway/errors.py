@@ -30,6 +30,7 @@ _STATUSES: dict[type[Failure], int] = {
     errors.Unavailable: 503,
     errors.Unreachable: 503,
     errors.NoSpace: 507,
+    errors.QuotaExceeded: 507,
 }
 
 

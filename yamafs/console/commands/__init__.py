@@ -2,7 +2,18 @@
 
 from yamafs.console.commands import copying, syncing, names, removing  # isort: skip
 from yamafs.console.commands import blocks, system, upkeep  # isort: skip
-from yamafs.console.commands import access  # isort: skip
+from yamafs.console.commands import rules, access  # isort: skip
 from yamafs.console.commands import session  # isort: skip
 
-__all__ = ["access", "blocks", "copying", "names", "removing", "session", "syncing", "system", "upkeep"]
+__all__ = [
+    "access",
+    "blocks",
+    "copying",
+    "names",
+    "removing",
+    "rules",
+    "session",
+    "syncing",
+    "system",
+    "upkeep",
+]

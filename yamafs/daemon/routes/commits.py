@@ -5,6 +5,7 @@ trash, doomed, so a crash leaves nothing that the next start does not free.
 """
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 
 from metadata.changes import AddFiles, AppendDraft, Change, ExtendFile, FileRow, PublishDraft, pack_words
 from metadata.tree import TRASH_INDEX, Directory, File, row_words
@@ -17,9 +18,7 @@ from yamafs.daemon.routes.registry import Effect, check_page, route
 from yamafs.daemon.sessions import Role, Session
 from yamafs.daemon.system import System
 from yamafs.daemon.tasks import SLICE_ITEMS, Steps
-from yamafs.daemon.uploads import Upload
-
-Place = tuple[Directory, str, File | None]
+from yamafs.daemon.uploads import Place, Upload
 
 
 def find_places(system: System, paths: Sequence[str], overwrite: bool) -> list[Place]:
@@ -47,9 +46,11 @@ def commit(system: System, session: Session, request: Commit) -> Steps[Entries]:
         upload.stage(request.blocks)
         _check_files(upload, request.files)
         places = _check_places(system, upload, request.files)
+        _check_quotas(system, upload, request.files, places)
         if upload.staged.block_count > SLICE_ITEMS:
             yield from _fill_drafts(system, session, request.files)
             places = _check_places(system, upload, request.files)
+            _check_quotas(system, upload, request.files, places)
         entries = _publish(system, upload, request.files, places)
     except OSError:
         yield from system.uploads.end(session)
@@ -92,6 +93,16 @@ def _check_places(system: System, upload: Upload, files: Sequence[NewFile]) -> l
         what = "moved, removed or replaced" if upload.base else "created by someone else"
         raise Stale(f"{path} was {what} during the append, so nothing was appended")
     return find_places(system, [path], overwrite=True)
+
+
+def _check_quotas(system: System, upload: Upload, files: Sequence[NewFile], places: list[Place]) -> None:
+    """What the client announced counts no longer: these are the real sizes."""
+    if system.quotas:
+        ends = accumulate((file.blocks for file in files), initial=0)
+        sizes = [sum(upload.staged.block_sizes(first, end)) for first, end in pairwise(ends)]
+        if (base := upload.base) and files[0].replaces_last:
+            sizes[0] -= base.block_sizes(base.block_count - 1, base.block_count)[0]
+        system.uploads.expect(upload, places, sizes)
 
 
 def _row(system: System, upload: Upload, file: NewFile, place: tuple[int, str], blocks: range) -> FileRow:

@@ -140,6 +140,8 @@ def move(system: System, session: Session, request: Move) -> Steps[Done]:
             raise IsADirectory(f"{request.new_path} is a directory, and cannot be replaced")
         if isinstance(item, Directory):
             raise NotADirectory(f"{request.new_path} is a file, and a directory cannot replace it")
+    system.quotas.check([(parent, item)], [item, existing] if existing else [item])
+    if existing:
         system.trash.discard(existing)
     system.ledger.commit(MoveItem(item.parent.index, item.name, parent.index, name))
     return Done()

@@ -89,7 +89,9 @@ def list_quotas(system: System, session: Session, request: ListQuotas) -> QuotaP
     else:
         directories = [found for key in quotas.of_directories if (found := state.directory_of(key))]
     sees_all = user.role == Role.ADMIN and not user.trees and not request.path
-    holders: dict[str, Holder] = {f"user {name}": name for name in quotas.of_users if sees_all or name == user.name}
+    holders: dict[str, Holder] = {
+        f"user {name}": name for name in quotas.of_users if sees_all or name == user.name
+    }
     holders |= {f"directory {directory.index}": directory for directory in directories}
     later = sorted(key for key in holders if key > request.after)
     page = [holders[key] for key in later[:QUOTAS_PER_PAGE]]

@@ -18,7 +18,7 @@ from protocol.messages.names import (
     TrashPage,
 )
 from protocol.messages.session import Done
-from yamafs.daemon.lookup import descend, describe, find, find_place
+from yamafs.daemon.lookup import descend, describe, find, find_place, nearest_directory
 from yamafs.daemon.routes.names import check_fit, create_directories, directory_limit, missing_directories
 from yamafs.daemon.routes.registry import WHEN_FORMATTED, Effect, its_path, no_path, route
 from yamafs.daemon.sessions import Role, Session
@@ -87,6 +87,7 @@ def restore_trash(system: System, session: Session, request: RestoreTrash) -> St
     missing = missing_directories(system, MakeDirectories([paths.parent(new_path)], True, True))
     if missing and state.directory_count + len(missing) > system.settings.max_directories:
         raise directory_limit(system)
+    system.quotas.check([(nearest_directory(state, new_path), item)])
     create_directories(system, missing)
     assert item.parent
     key, is_whole_entry = item.name, item.parent is state.trash

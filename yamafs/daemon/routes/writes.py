@@ -1,8 +1,11 @@
 """The steps of an upload up to its commit. None of them publishes anything."""
 
+from collections.abc import Sequence
+from contextlib import suppress
+
 from metadata.tree import File, row_words
-from protocol.errors import Corrupt, Invalid
-from protocol.limits import COPIES_MAX, PAGE_ROWS
+from protocol.errors import Corrupt, Invalid, IsADirectory, NotADirectory, NotFound
+from protocol.limits import BLOCK_BYTES, COPIES_MAX, PAGE_ROWS
 from protocol.messages.session import Done, Ping, Recall, Recalled
 from protocol.messages.transfer import (
     Abort,
@@ -44,17 +47,27 @@ def _base(system: System, request: BeginUpload) -> File | None:
     return base
 
 
+def _sizes(request: BeginUpload) -> Sequence[int]:
+    if len(request.sizes) == len(request.paths):
+        return request.sizes
+    if request.sizes:
+        raise Invalid("an upload gives a size for each of its paths, or for none")
+    least = max(request.blocks - 1, 0) * BLOCK_BYTES if len(request.paths) == 1 else 0
+    return [least] * len(request.paths)
+
+
 @route(BeginUpload, Role.WRITER, Effect.PREPARES, lambda request: request.paths)
 def begin_upload(system: System, session: Session, request: BeginUpload) -> Steps[Placements]:
     base = _base(system, request) if request.append else None
     copies = base.copies if base else request.copies or system.settings.copies
     check_copies(copies)
-    find_places(system, request.paths, request.overwrite or request.append)
+    places = find_places(system, request.paths, request.overwrite or request.append)
     upload = Upload(session.user.name, copies, request.overwrite)
+    upload.paths = request.paths
     if request.append:
         upload.appends_to, upload.base = request.paths[0], base
     files = [describe(system.state, base)] if base else ()
-    system.uploads.begin(session, upload, request.blocks)
+    system.uploads.begin(session, upload, request.blocks, places, _sizes(request))
     if request.check_only:
         yield from system.uploads.end(session)
         return Placements(copies, (), (), (), 0, 0)
@@ -69,7 +82,11 @@ def begin_upload(system: System, session: Session, request: BeginUpload) -> Step
 
 @route(Allocate, Role.WRITER, Effect.PREPARES, no_path)
 def allocate(system: System, session: Session, request: Allocate) -> Steps[Placements]:
-    system.uploads.release(system.uploads.of(session), request.release)
+    upload = system.uploads.of(session)
+    system.uploads.release(upload, request.release)
+    if request.size and system.quotas and len(upload.paths) == 1:
+        with suppress(NotFound, NotADirectory, IsADirectory):  # By the commit, the place may be back.
+            system.uploads.expect(upload, find_places(system, upload.paths, overwrite=True), [request.size])
     return (yield from system.uploads.allocate(session, request.blocks, request.avoid))
 
 

@@ -25,6 +25,8 @@ _CLASSES: dict[type[Failure], str] = {
     errors.NotEmpty: "org.apache.hadoop.fs.PathIsNotEmptyDirectoryException",
     errors.InUse: "org.apache.hadoop.hdfs.protocol.AlreadyBeingCreatedException",
     errors.NotReady: "org.apache.hadoop.hdfs.server.namenode.SafeModeException",
+    errors.QuotaExceeded: "org.apache.hadoop.hdfs.protocol.DSQuotaExceededException",
+    errors.TooManyFiles: "org.apache.hadoop.hdfs.protocol.NSQuotaExceededException",
     errors.Busy: "org.apache.hadoop.ipc.RetriableException",
 }
 

@@ -50,7 +50,6 @@ _UNSUPPORTED_TOPICS = (
     "SNAPSHOT",
     "POLICY",
     "POLICIES",
-    "QUOTA",
     "TRASHROOT",
     "LINK",
     "ECCODECS",
@@ -58,6 +57,7 @@ _UNSUPPORTED_TOPICS = (
 _UNSUPPORTED = ("CHECKACCESS", "CONCAT", "GETSERVERDEFAULTS", "GETSTATUS", "TRUNCATE")
 _REASONS = {
     "DELEGATIONTOKEN": "tokens are made by `yamafs token create`, and ended by `yamafs token revoke`",
+    "QUOTA": "quotas are set by `yamafs quota set`",
     "SETOWNER": "a file belongs to the user who stored it",
     "SETPERMISSION": "rights come from the token's role, and files have no permission bits",
     **dict.fromkeys((*_UNSUPPORTED_TOPICS, *_UNSUPPORTED), "it has no such feature"),

@@ -9,7 +9,7 @@ from aiohttp import web
 
 from protocol.address import Address
 from protocol.limits import BLOCK_BYTES, PAGE_ROWS
-from protocol.messages.names import Entry
+from protocol.messages.names import Entry, Usage
 from protocol.messages.transfer import CORRUPT, GOOD
 from yamafs.client.download import Block, BlockCopy
 from yamafs.gateway import delegation, streams
@@ -80,13 +80,33 @@ def list_status_batch(call: Call) -> object:
     return {"DirectoryListing": {"partialListing": listing, "remainingEntries": len(page[BATCH_ENTRIES:])}}
 
 
+def _quota_usage(call: Call, usage: Usage) -> dict[str, Any]:
+    """Clients take what is left to be a limit less the use beside it, so each pair is in the same unit."""
+    own = next((quota for quota in call.fs.list_quotas(call.path) if quota.path == call.path), None)
+    size, files = (own.size_limit, own.files_limit) if own else (None, None)
+    return {
+        "quota": -1 if files is None else files + usage.directories,
+        "spaceQuota": -1 if size is None else size,
+        "spaceConsumed": usage.slots * BLOCK_BYTES if size is None else usage.size,
+        "typeQuota": {},
+    }
+
+
 @json_operation("GET", "GETCONTENTSUMMARY")
 def get_content_summary(call: Call) -> object:
     call.entry()
     usage = call.fs.usage(call.path)
     counts = {"directoryCount": usage.directories, "fileCount": usage.files, "length": usage.size}
-    space = {"spaceConsumed": usage.slots * BLOCK_BYTES, "quota": -1, "spaceQuota": -1, "typeQuota": {}}
-    return {"ContentSummary": {**counts, **space}}
+    return {"ContentSummary": counts | _quota_usage(call, usage)}
+
+
+@json_operation("GET", "GETQUOTAUSAGE")
+def get_quota_usage(call: Call) -> object:
+    call.entry()
+    usage = call.fs.usage(call.path)
+    return {
+        "QuotaUsage": {"fileAndDirectoryCount": usage.files + usage.directories} | _quota_usage(call, usage)
+    }
 
 
 @json_operation("GET", "GETHOMEDIRECTORY")
