@@ -211,19 +211,9 @@ class SetBlockCopies(Change, code=11):
 
     def apply(self, state: State) -> None:
         for directory, name, block, pinned, packed in self.blocks:
-            file = state.file(directory, name)
             words = unpack_words(packed)
-            old, new = file.copies_of(block), list(zip(words[::2], words[1::2], strict=True))
-            file.set_copies(block, new, pinned)
-            for node, slot in old:
-                if (node, slot) not in new:
-                    state.release(node, slot, file)
-            for node, slot in new:
-                if (node, slot) not in old:
-                    state.nodes[node].claim(slot, file, block)
-            state.directories[directory].count(0, 0, 0, len(new) - len(old))
-            state.touch(file)
-            state.watcher.block_changed(file, block)
+            copies = list(zip(words[::2], words[1::2], strict=True))
+            state.set_copies(state.file(directory, name), block, copies, pinned)
 
 
 class SetFileCopies(Change, code=12):

@@ -88,8 +88,9 @@ def _inspect_files(
 def _clashes(
     disk: Disk, folder: str, numbers: dict[str, int], directories: list[int], contested: set[Copy]
 ) -> Iterator[str]:
-    """A second pass, so that the first need not remember every slot's owner."""
-    owners: dict[Copy, str] = {}
+    """A second pass, so that the first need not remember every slot's owner. The rule is the loader's."""
+    owners: dict[Copy, tuple[str, object]] = {}
+    versions: dict[int, str] = {}
     for directory in map(tables.folder_of, directories):
         for entry in disk.names(f"{folder}/{directory}"):
             try:
@@ -98,7 +99,11 @@ def _clashes(
                 continue
             table = f"{directory}/{os.fsencode(entry).decode(errors='replace')}"
             for block in range(file.block_count):
-                for copy in contested.intersection(file.copies_of(block)):
-                    if copy in owners:
-                        yield clash(table, owners[copy])
-                    owners.setdefault(copy, table)
+                copies = file.copies_of(block)
+                claim = (file.content(block), copies)
+                for copy in contested.intersection(copies):
+                    owner, agreed = owners.setdefault(copy, (table, claim))
+                    if claim != agreed:
+                        yield clash(table, owner)
+                    elif (twin := versions.setdefault(file.version, table)) != table:
+                        yield clash(table, twin)

@@ -13,7 +13,7 @@ from metadata.replay import LEFT_OUT, replay_change
 from metadata.slots import NodeSlots, empty_bitmap, extend_bitmap
 from metadata.state import State
 from metadata.tables import FREE_DIRECTORY
-from metadata.tree import ROOT_INDEX, DamagedFile, Directory, File, Item, totals
+from metadata.tree import ROOT_INDEX, Copy, DamagedFile, Directory, File, Item, totals
 from protocol.disk import Disk
 from protocol.errors import BadVersion, Corrupt, reason
 from protocol.text import counted
@@ -58,12 +58,14 @@ class Loader:
         self._node_numbers = {node.name: node.number for node in self._manifest.nodes}
         self._news: list[str] = []  # The damage that this start is the first to find.
         self._contested: dict[File, list[tuple[NodeSlots, int]]] = {}  # By the file that lost a clash.
+        self._sharing: dict[int, File] = {}  # The files that share a block, by version.
 
     def load(self) -> State:
         state = self._state
         parents = self._load_directories()
         for directory in state.directories.values():
             self._load_files(directory)
+        self._sharing.clear()
         self._link_directories(parents)
         self._load_facts()
         for finding in vanished_facts(self._disk, self._folder, self._manifest):
@@ -175,26 +177,42 @@ class Loader:
             self._state.tally(directory.index, file, 1)
 
     def _claim(self, file: File, directory: Directory) -> None:
-        nodes, slots, claimed = self._state.nodes, self._manifest.summary.slots, 0
+        nodes, slots = self._state.nodes, self._manifest.summary.slots
         for block in range(file.block_count):
-            for number, slot in file.copies_of(block):
+            copies = file.copies_of(block)
+            for position, (number, slot) in enumerate(copies):
                 node = nodes[number]
                 if slot >= slots or (slot < len(node.used) and node.used[slot]):
-                    self._refuse(file, directory, claimed)
+                    if position or not self._share(file, block, copies):
+                        self._refuse(file, directory, block, position)
+                    break
                 node.claim(slot, file, block)
-                claimed += 1
 
-    def _refuse(self, file: File, directory: Directory, claimed: int) -> NoReturn:
-        """Give back the file's first `claimed` slots, and say why it cannot have the next."""
-        *taken, (node, slot) = self._slots_of(file)[: claimed + 1]
-        owner = node.owner(slot)
+    def _share(self, file: File, block: int, copies: list[Copy]) -> bool:
+        """Users agree on a block's content and copies. If two have one version, one is a stray."""
+        if not self._state.holds(file.content(block), copies):
+            return False
+        for user in (self._state.owner(file, block)[0], file):
+            if self._sharing.setdefault(user.version, user) is not user:
+                return False
+        self._state.sharers.add(copies[0], (file, block))
+        return True
+
+    def _refuse(self, file: File, directory: Directory, block: int, position: int) -> NoReturn:
+        """Give back what the file has claimed so far, and say why it cannot have the next slot."""
+        nodes = self._state.nodes
+        *taken, (number, slot) = file.copies_of(block)[: position + 1]
+        owner = nodes[number].owner(slot)
         for earlier, earlier_slot in taken:
-            earlier.release(earlier_slot)
+            nodes[earlier].release(earlier_slot)
+        self._state.release_blocks(file, 0, block)
         if not owner:
-            raise Corrupt(f"there never was a slot {slot} of {node.record.name}")
+            raise Corrupt(f"there never was a slot {slot} of {nodes[number].record.name}")
+        if (twin := self._sharing.get(file.version, file)) is file:
+            self._sharing.pop(file.version, None)
         names = (
             f"{tables.folder_of((rival.parent or directory).index)}/{rival.name}"
-            for rival in (file, owner[0])
+            for rival in (file, owner[0] if twin is file else twin)
         )
         raise _Clash(f"{clash(*names)}; `rm --purge` the stray file, and restart the daemon")
 

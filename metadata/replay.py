@@ -113,16 +113,20 @@ def _is_kind(kind: str, csv: str) -> bool:
 
 
 def _rows_fit(state: State, rows: bytes, width: int, slots: int) -> bool:
+    """Each block must have free slots, or be one that is stored already."""
     stride = row_words(width)
     if len(rows) % (4 * stride):
         return False
     words = unpack_words(rows)
-    copies = (
-        copy
-        for column in range(row_words(0), stride, 2)
-        for copy in zip(words[column::stride], words[column + 1 :: stride], strict=True)
-    )
-    return _are_free(state, copies, slots)
+    blocks = File("", "", 0, 0, "", 0, 0, width, words)
+    new: dict[tuple[Copy, ...], tuple[int, int]] = {}
+    for block in range(blocks.block_count):
+        content, copies = blocks.content(block), blocks.copies_of(block)
+        if not copies or copies[0][0] not in state.nodes:
+            return False
+        if not state.holds(content, copies) and new.setdefault(tuple(copies), content) != content:
+            return False
+    return _are_free(state, (copy for copies in new for copy in copies), slots)
 
 
 def _ends_at(state: State, directory: int, name: str, size: int, kept: int = 0) -> bool:
@@ -154,7 +158,7 @@ def _is_vacant(state: State, directory: int, name: str) -> bool:
 
 
 def _are_free(state: State, copies: Iterable[Copy], slots: int) -> bool:
-    wanted = [copy for copy in copies if copy[0]]  # Node 0 pads a row.
+    wanted = list(copies)
     return len(set(wanted)) == len(wanted) and all(
         (node := state.nodes.get(number)) and slot < max(slots, len(node.used)) and not node.owner(slot)
         for number, slot in wanted

@@ -68,7 +68,12 @@ class NodeSlots:
         self.used_count -= 1
         self.dirty = True
 
+    def hand_over(self, slot: int, file: File, block: int) -> None:
+        self._files[slot] = file
+        self._blocks[slot] = block
+
     def owner(self, slot: int) -> tuple[File, int] | None:
+        """One user of the slot's block. It stays the same for as long as it uses the block."""
         file = self._files[slot] if slot < len(self._files) else None
         if file is None:
             return None

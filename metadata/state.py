@@ -10,8 +10,9 @@ from zlib import crc32
 
 from metadata.facts import DIRECTORY_FACTS, FACT_TYPES, Fact
 from metadata.holdings import Holdings
+from metadata.sharing import Sharers, User
 from metadata.slots import NodeSlots
-from metadata.tree import ROOT_INDEX, TRASH_INDEX, Directory, File, Item
+from metadata.tree import ROOT_INDEX, TRASH_INDEX, Copy, Directory, File, Item
 
 _F = TypeVar("_F", bound=Fact)
 
@@ -24,6 +25,15 @@ class Watcher:
 
     def slot_freed(self, node: int, slot: int, file: File) -> None:
         """The slot held a copy of one of this file's blocks, and is now nobody's."""
+
+    def user_joined(self, file: File, block: int) -> None:
+        """The file's new block is one that was stored already."""
+
+    def user_left(self, file: File, owner: User) -> None:
+        """The file has given up one use of a block that others keep."""
+
+    def shared_block_changing(self, file: File, block: int) -> None:
+        """The block is about to get other copies, for all of its users."""
 
 
 @dataclass
@@ -68,6 +78,7 @@ class State:
         self.names_sum = self.versions_sum = 0
         self.joined: dict[File, tuple[File, int]] = {}  # See `NodeSlots`.
         self.holdings = Holdings()
+        self.sharers = Sharers(self.joined)
         self.damage: list[str] = []
         self.damaged_files: dict[File, str] = {}
         self.restored = False
@@ -166,16 +177,85 @@ class State:
         for draft in [draft for draft, (file, _) in self.joined.items() if file.parent is None]:
             del self.joined[draft]
 
+    def owner(self, file: File, block: int) -> User:
+        """The user that stands for all of a block's."""
+        node, slot = file.copies_of(block)[0]
+        owner = self.nodes[node].owner(slot)
+        assert owner
+        return owner
+
+    def users(self, file: File, block: int) -> list[User]:
+        return [self.owner(file, block), *self.sharers.of(file.copies_of(block)[0])]
+
+    def user_count(self, file: File, block: int) -> int:
+        return 1 + self.sharers.count(file.copies_of(block)[0]) if self.sharers.blocks else 1
+
+    def wanted(self, file: File, block: int) -> int:
+        """The most copies that any user of a block wants."""
+        if self.sharers.blocks and (most := self.sharers.wanted(file.copies_of(block)[0])):
+            file, block = self.owner(file, block)
+            return max(most, file.wanted(block))
+        return file.wanted(block)
+
+    def holds(self, content: tuple[int, int], copies: list[Copy]) -> bool:
+        """Whether these are all the copies of a stored block with this size and checksum."""
+        owner = self.nodes[copies[0][0]].owner(copies[0][1])
+        return owner is not None and (owner[0].content(owner[1]), owner[0].copies_of(owner[1])) == (
+            content,
+            copies,
+        )
+
     def claim_blocks(self, file: File, first: int = 0) -> None:
+        """A block whose slots are in use is shared."""
         for block in range(first, file.block_count):
-            for node, slot in file.copies_of(block):
+            copies = file.copies_of(block)
+            if self.nodes[copies[0][0]].owner(copies[0][1]):
+                assert self.holds(file.content(block), copies), "a slot would have two contents"
+                self.sharers.add(copies[0], (file, block))
+                self.watcher.user_joined(file, block)
+                continue
+            for node, slot in copies:
                 self.nodes[node].claim(slot, file, block)
             self.watcher.block_changed(file, block)
 
-    def release_blocks(self, file: File, first: int = 0) -> None:
-        for block in range(first, file.block_count):
-            for node, slot in file.copies_of(block):
+    def release_blocks(self, file: File, first: int = 0, end: int | None = None) -> None:
+        sharers = self.sharers
+        for block in range(first, file.block_count if end is None else end):
+            copies = file.copies_of(block)
+            if not (sharers.blocks and sharers.count(copies[0])):
+                for node, slot in copies:
+                    self.release(node, slot, file)
+                continue
+            if (owner := self.owner(file, block)) == (file, block):
+                owner = sharers.pop(copies[0])
+                for node, slot in copies:
+                    self.nodes[node].hand_over(slot, *owner)
+            else:
+                sharers.remove(copies[0], (file, block))
+            self.watcher.user_left(file, owner)
+
+    def set_copies(self, file: File, block: int, new: list[Copy], pinned: int) -> None:
+        """For every user of the block. `pinned` is this user's alone."""
+        old, users = file.copies_of(block), [(file, block)]
+        if is_shared := self.user_count(file, block) > 1:
+            users = self.users(file, block)
+            self.watcher.shared_block_changing(file, block)
+            self.sharers.move(old[0], new[0])
+        for user, number in users:
+            assert user.parent is not None
+            user.set_copies(number, new, pinned if user is file and number == block else user.pinned(number))
+            if len(new) != len(old):
+                user.parent.count(0, 0, 0, len(new) - len(old))
+            self.touch(user)
+        if is_shared:
+            self.sharers.note_wish(new[0], (file, block))
+        for node, slot in old:
+            if (node, slot) not in new:
                 self.release(node, slot, file)
+        for node, slot in new:
+            if (node, slot) not in old:
+                self.nodes[node].claim(slot, *users[0])
+        self.watcher.block_changed(file, block)
 
     def release(self, node: int, slot: int, file: File) -> None:
         self.nodes[node].release(slot)

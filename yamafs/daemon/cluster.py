@@ -7,6 +7,7 @@ from typing import Any
 
 from metadata.changes import SetNode
 from metadata.facts import NodeRecord
+from metadata.sharing import User
 from metadata.state import Watcher
 from metadata.tree import Copy, File
 from protocol import grants
@@ -18,7 +19,7 @@ from protocol.messages.transfer import NodeContact
 from protocol.reading import batches
 from protocol.settings import Settings
 from protocol.text import some
-from yamafs.daemon.health import Health
+from yamafs.daemon.health import FINE, Health
 from yamafs.daemon.ledger import Ledger
 from yamafs.daemon.members import CORRUPT, GOOD, UNKNOWN, Member
 from yamafs.daemon.tasks import Steps, Tasks, slices
@@ -33,7 +34,7 @@ class Cluster(Watcher):
         self.settings = settings
         self.tasks = Tasks()
         self.members = {number: Member(slots, ledger.now_s) for number, slots in self.state.nodes.items()}
-        self.health = Health(self.members)
+        self.health = Health(self.state, self.members)
         self._freeing: dict[Member, None] = {}
         self._holding = self.state.in_doubt
         self.state.watcher = self
@@ -98,6 +99,17 @@ class Cluster(Watcher):
                 else:
                     member.ask_about(slot)
         self.health.assess(file, block)
+
+    def user_joined(self, file: File, block: int) -> None:
+        file.lost_blocks += self.health.is_lost(file, block)
+        self.health.assess(file, block)
+
+    def user_left(self, file: File, owner: User) -> None:
+        file.lost_blocks -= self.health.is_lost(*owner)
+        self.health.assess(*owner)
+
+    def shared_block_changing(self, file: File, block: int) -> None:
+        self.health.mark_shared(file, block, FINE)
 
     def slot_freed(self, node: int, slot: int, file: File) -> None:
         member = self.members[node]

@@ -1,11 +1,13 @@
 """Make copies node to node, in batches and at a bounded rate: copy, verify, commit, and only then free."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 from metadata.changes import BlockCopies, SetBlockCopies
+from metadata.sharing import User
 from metadata.tree import Copy, File
 from protocol.errors import Unavailable
 from protocol.limits import KIB, MIB
@@ -19,7 +21,7 @@ from yamafs.daemon.tasks import Steps
 log = logging.getLogger(__name__)
 
 BATCH_BYTES = 16 * MIB
-BATCH_COPIES = 256
+BATCH_COPIES = 256  # A shared one counts once for each table that its move rewrites.
 BATCHES_PER_NODE = 3
 COPY_COST_BYTES = 4 * KIB  # What the smallest copy counts as.
 STALL_S = 30.0  # A node whose disk hangs still sends heartbeats, and must not hold up the others.
@@ -29,7 +31,8 @@ STALL_S = 30.0  # A node whose disk hangs still sends heartbeats, and must not h
 class Job:
     """Put a block in a slot of `target`: a reserved one, or the block's own to heal a bad copy there.
 
-    The new copy takes the place of `replaces`. With `pin`, the resulting number becomes the block's own.
+    The new copy takes the place of `replaces`. `file` is the block's owner, and the job is void once
+    that has let go of it. The resulting number of copies becomes what the user `pin` wants.
     """
 
     file: File
@@ -38,7 +41,7 @@ class Job:
     slot: int
     in_place: bool = False
     replaces: Copy | None = None
-    pin: bool = False
+    pin: User | None = None
     finish: Callable[[str], None] = lambda _failure: None
     cancelled: bool = False
 
@@ -56,6 +59,7 @@ class Copier:
         self._cluster = cluster
         self._gathering: dict[Member, list[Job]] = {}
         self._gathered_bytes: dict[Member, int] = {}
+        self._gathered_users: Counter[Member] = Counter()
         self._in_flight: dict[Member, int] = {}
         self._awaited_since_s: dict[Member, float] = {}
         self._next_send_s = 0.0
@@ -67,9 +71,10 @@ class Copier:
         target = job.target
         self.jobs[job.file, job.block] = job
         self._gathering.setdefault(target, []).append(job)
+        self._gathered_users[target] += self._cluster.state.user_count(job.file, job.block)
         size = self._gathered_bytes.get(target, 0) + max(job.file.content(job.block)[0], COPY_COST_BYTES)
         self._gathered_bytes[target] = size
-        if size >= self._batch_bytes or len(self._gathering[target]) >= BATCH_COPIES:
+        if size >= self._batch_bytes or self._gathered_users[target] >= BATCH_COPIES:
             yield from self._send_when_room(target)
 
     def cancel(self, file: File, block: int) -> None:
@@ -84,6 +89,7 @@ class Copier:
     def _send_when_room(self, target: Member) -> Steps[None]:
         ledger, rate = self._cluster.ledger, self._cluster.settings.repair_rate
         jobs, size = self._gathering.pop(target, []), self._gathered_bytes.pop(target, 0)
+        del self._gathered_users[target]
         if rate:
             self._next_send_s = max(self._next_send_s, ledger.now_s - 0.1) + size / rate
         due_s = self._next_send_s
@@ -183,16 +189,18 @@ class Copier:
 
     def _with_new_copy(self, job: Job) -> BlockCopies:
         """One verified copy displaces at most one other, so the number of good ones cannot fall."""
-        file, block = job.file, job.block
+        file, block, state = job.file, job.block, self._cluster.state
         copies, new = file.copies_of(block), (job.target.number, job.slot)
         good = self._cluster.good_copies(file, block)
         # The other copies may have failed since the job was planned: then a good one is not spare.
-        is_spare = len(good if job.replaces in good else copies) >= file.wanted(block)
+        is_spare = len(good if job.replaces in good else copies) >= state.wanted(file, block)
         if job.replaces in copies and (is_spare or job.replaces[0] == new[0]):
             copies[copies.index(job.replaces)] = new
         else:
             copies.append(new)
-        return BlockCopies.of(file, block, copies, len(copies) if job.pin else file.pinned(block))
+        if job.pin and job.pin in state.users(file, block):
+            return BlockCopies.of(*job.pin, copies, len(copies))
+        return BlockCopies.of(file, block, copies, file.pinned(block))
 
     def _end(self, job: Job, failure: str) -> None:
         del self.jobs[job.file, job.block]

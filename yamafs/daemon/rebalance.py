@@ -76,7 +76,7 @@ class Rebalance:
         copies = file.copies_of(block)
         if (file, block) in self._copier.jobs or not len(cluster.good_copies(file, block)) == len(
             copies
-        ) == file.wanted(block):
+        ) == cluster.state.wanted(file, block):
             return None
         others = [cluster.members[node] for node, _ in copies if node != source.number]
         racks = [member.rack for member in others if member.rack]

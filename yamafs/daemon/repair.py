@@ -3,7 +3,7 @@
 import logging
 
 from metadata.changes import BlockCopies, SetBlockCopies
-from metadata.tree import Copy, File, lineage
+from metadata.tree import Copy, File
 from protocol.messages.admin import STABLE
 from protocol.text import counted
 from yamafs.daemon.cluster import Cluster
@@ -39,6 +39,7 @@ class Repair:
         self._starved = 0  # Blocks of this pass that lacked only a free slot, on one of `_full`.
         self._full: set[Member] = set()
         self._trims: list[tuple[File, int, list[Copy], list[Copy]]] = []
+        self._trimmed_users = 0
         self._lost_due_s = 0.0
         self._lost_rest_s = REST_S
         cluster.tasks.later(self._run())
@@ -83,7 +84,7 @@ class Repair:
                     placer, placer_s = Placer(cluster), ledger.now_s
                 if (file, block) not in self._copier.jobs and (job := self._plan(file, block, placer)):
                     yield from self._copier.submit(job)
-                if len(self._trims) >= TRIMS_PER_BATCH:
+                if self._trimmed_users >= TRIMS_PER_BATCH:
                     yield from self._trim()
                 if (examined := examined + 1) % PLANS_PER_TURN == 0:
                     yield lambda: not ledger.is_backlogged and not ledger.stuck
@@ -111,9 +112,10 @@ class Repair:
             return Job(file, block, *self._ledger.random.choice(healable), in_place=True)
 
         staying = [copy for copy in good if not copy[0].draining]
-        wanted = file.wanted(block)
+        wanted = cluster.state.wanted(file, block)
         if len(staying) >= wanted:
             self._trims.append((file, block, file.copies_of(block), _best(staying, wanted)))
+            self._trimmed_users += cluster.state.user_count(file, block)
             return None
         awaited = [
             (m, s) for m, s in copies if m.condition[s] == UNKNOWN and not m.given_up and not m.draining
@@ -137,7 +139,7 @@ class Repair:
                 return Job(file, block, target, target.reserve(), replaces=replaces)
         if here or (healable and len(good) < wanted):
             return Job(file, block, *self._ledger.random.choice(here or healable), in_place=True)
-        if len(good) < wanted and cluster.state.trash.slots and lineage(file)[0] is cluster.state.root:
+        if len(good) < wanted and cluster.state.trash.slots and not self._trash.holds_alone(file, block):
             full = set(placer.nodes).difference(barred)
             self._full |= full
             self._starved += bool(full)
@@ -152,11 +154,12 @@ class Repair:
                 file.parent is not None
                 and block < file.block_count
                 and (file, block) not in self._copier.jobs
-                and (file.copies_of(block), file.wanted(block)) == (copies, len(kept))
+                and (file.copies_of(block), cluster.state.wanted(file, block)) == (copies, len(kept))
                 and set(kept) <= set(cluster.good_copies(file, block))
             )
 
         trims, self._trims = [trim for trim in self._trims if unchanged(*trim)], []
+        self._trimmed_users = 0
         if not trims:
             return
         staying = [(copy, file, block) for file, block, _, kept in trims for copy in kept]

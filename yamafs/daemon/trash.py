@@ -11,23 +11,14 @@ from collections.abc import Callable, Collection, Iterator
 
 from metadata.changes import CutFile, DropDirectory, DropFact, DropFiles, MoveItem, SetFact
 from metadata.facts import Trashed
-from metadata.tree import TRASH_INDEX, Directory, File, Item, walk
+from metadata.tree import TRASH_INDEX, Copy, Directory, File, Item, lineage
+from yamafs.daemon.census import blocks_of, count_shared
 from yamafs.daemon.cluster import Cluster
 from yamafs.daemon.lookup import path_of
 from yamafs.daemon.members import Member
 from yamafs.daemon.tasks import SLICE_ITEMS, Steps
 
 log = logging.getLogger(__name__)
-
-
-def _holders(top: Item) -> Iterator[int | None]:
-    """The node of every copy in a tree, and a None for each item, so that a caller can pace itself."""
-    for item in walk(top):
-        yield None
-        block = 0
-        while isinstance(item, File) and item.parent and block < item.block_count:
-            yield from (node for node, _ in item.copies_of(block))
-            block += 1
 
 
 class Trash:
@@ -39,6 +30,9 @@ class Trash:
         self.kept_ns = int(cluster.settings.trash_days * 86_400 * 10**9)
         self._doomed = deque(key for key, entry in self.entries.items() if entry.doomed)
         self._drafts: set[str] = set()
+        self._not_freed = 0  # Of the trash's total, which counts a shared slot for each user.
+        self._counted_at: object = None
+        self._counting = False
         cluster.tasks.later(self._reap())
 
     def contents(self, after: str = "") -> Iterator[tuple[Trashed, Item]]:
@@ -116,9 +110,42 @@ class Trash:
     def _free_on(self, members: Collection[Member], why: str) -> Steps[bool]:
         nodes = {member.number for member in members if member.takes_copies}
         contents = self.contents() if nodes else ()
+        kept: set[Copy] = set()  # Shared blocks that are in use outside the trash.
+
+        def helps(file: File, block: int) -> bool:
+            if block < 0 or nodes.isdisjoint(dict(copies := file.copies_of(block))) or copies[0] in kept:
+                return False
+            if not (is_alone := self.holds_alone(file, block)):
+                kept.add(copies[0])
+            return is_alone
+
         return self._give_up_first(
-            ((entry, node in nodes) for entry, item in contents for node in _holders(item)), why
+            ((entry, helps(*user)) for entry, item in contents for user in blocks_of(item)), why
         )
+
+    def holds_alone(self, file: File, block: int) -> bool:
+        """Whether emptying the trash would free a block."""
+        return all(lineage(user)[0] is self._state.trash for user, _ in self._state.users(file, block))
+
+    def slots(self, *, at_most: bool = False) -> int:
+        """The slots that emptying the trash would free.
+
+        Counting shared ones may take several turns. Until then this is an estimate, or else `at_most`.
+        """
+        state = self._state
+        if not (state.sharers.blocks and state.trash.slots):
+            return state.trash.slots
+        moment = (state.sharers.changes, state.trash.slots, state.trash.order[-1])
+        if self._counted_at != moment and not self._counting:
+            self._cluster.tasks.start(self._count(moment))
+        if at_most and self._counted_at != moment:
+            return state.trash.slots
+        return max(state.trash.slots - self._not_freed, 0)
+
+    def _count(self, moment: object) -> Steps[None]:
+        self._counting = True
+        shared = yield from count_shared(self._state, self._state.trash)
+        self._not_freed, self._counted_at, self._counting = shared.repeated + shared.outside, moment, False
 
     def _give_up_first(self, verdicts: Iterator[tuple[Trashed, object]], why: str) -> Steps[bool]:
         for number, (entry, helps) in enumerate(verdicts, 1):

@@ -10,7 +10,7 @@ from protocol.messages.names import Count
 from protocol.messages.session import Done
 from protocol.text import counted
 from yamafs.daemon.copier import Job
-from yamafs.daemon.lookup import find, find_file
+from yamafs.daemon.lookup import find, find_file, path_of
 from yamafs.daemon.routes.registry import WHEN_FORMATTED, Effect, its_path, route
 from yamafs.daemon.routes.writes import check_copies
 from yamafs.daemon.sessions import Role, Session
@@ -26,7 +26,7 @@ def _idle_block(system: System, path: str, block: int) -> File:
     file = find_file(system.state, path)
     if block >= file.block_count:
         raise Invalid(f"{path} has no block {block}: it has {_numbered(file.block_count, 'block')}")
-    if (file, block) in system.copier.jobs:
+    if system.state.owner(file, block) in system.copier.jobs:
         raise Busy(f"block {block} of {path} is being copied; try again in a moment")
     return file
 
@@ -49,6 +49,12 @@ def remove_copy(system: System, session: Session, request: RemoveCopy) -> Steps[
             f"refused: no other good copy of block {block} of {path} is in reach, so this may be "
             "the last; make another with `cpblock` first"
         )
+    for user, number in system.state.users(file, block):
+        if (user, number) != (file, block) and user.wanted(number) > len(others):
+            raise Invalid(
+                f"refused: block {block} of {path} is also block {number} of "
+                f"{path_of(system.state, user)}, which wants {counted(user.wanted(number), 'copy')}"
+            )
     system.ledger.commit(SetBlockCopies([BlockCopies.of(file, block, others, len(others))]))
     return Done()
 
@@ -75,7 +81,8 @@ def add_copy(system: System, session: Session, request: AddCopy) -> Steps[Done]:
         if not failure:
             system.receipts.keep(session, Done())
 
-    system.copier.send(target, [Job(file, block, target, target.reserve(), pin=True, finish=finish)])
+    owner = system.state.owner(file, block)
+    system.copier.send(target, [Job(*owner, target, target.reserve(), pin=(file, block), finish=finish)])
     yield lambda: outcome
     if outcome[0]:
         raise Unavailable(f"block {block} of {path} could not be copied: {outcome[0]}")

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from metadata.changes import BlockCopies, DropFact, DropNode, SetBlockCopies
 from metadata.facts import Invite, NodeCredential
+from metadata.state import State
 from metadata.tree import File
 from protocol import paths
 from protocol.errors import (
@@ -22,6 +23,7 @@ from protocol.limits import NODES_MAX
 from protocol.messages.admin import AddNode, DrainNode, Format, RemoveNode
 from protocol.messages.link import Register
 from protocol.messages.session import Done
+from protocol.reading import batches
 from protocol.text import counted, some
 from yamafs.daemon.lookup import path_of
 from yamafs.daemon.members import Member
@@ -30,7 +32,7 @@ from yamafs.daemon.routes.registry import ALWAYS, WHEN_FORMATTED, Effect, route
 from yamafs.daemon.routes.status import held_slots
 from yamafs.daemon.sessions import Role, Session
 from yamafs.daemon.system import System, outcome
-from yamafs.daemon.tasks import Steps, slices
+from yamafs.daemon.tasks import SLICE_ITEMS, Steps, slices
 
 log = logging.getLogger(__name__)
 
@@ -124,12 +126,12 @@ class _Load:
     most_copied: File | None = None
 
 
-def _measure_load(leaving: dict[int, Member]) -> Steps[_Load]:
+def _measure_load(state: State, leaving: dict[int, Member]) -> Steps[_Load]:
     load = _Load()
     for number, member in leaving.items():
         for piece in slices(member.slots.used.copy().search(1)):
             for file, block in filter(None, map(member.slots.owner, piece)):
-                nodes, wanted = {node for node, _ in file.copies_of(block)}, file.wanted(block)
+                nodes, wanted = {node for node, _ in file.copies_of(block)}, state.wanted(file, block)
                 staying = nodes - leaving.keys()
                 if number == min(nodes - staying) and wanted > len(staying):  # Each block counts once.
                     load.blocks += 1
@@ -146,7 +148,7 @@ def drain_node(system: System, session: Session, request: DrainNode) -> Steps[Do
     cluster = system.cluster
     member = cluster.member(request.name)
     leaving = {m.number: m for m in cluster.members.values() if m.draining or m is member}
-    load = yield from _measure_load(leaving)
+    load = yield from _measure_load(system.state, leaving)
     # From here on there is no yield, so of two drains asked for at once the second sees the first.
     member = cluster.member(request.name)
     others = [other for other in cluster.members.values() if other is not member and other.takes_copies]
@@ -178,8 +180,12 @@ def remove_node(system: System, session: Session, request: RemoveNode) -> Steps[
         _end_access(system, request.name)
         return Done()
     member = cluster.member(request.name)
+
+    def users(slot: int) -> int:
+        return system.state.user_count(*owner) if (owner := member.slots.owner(slot)) else 1
+
     for dropping in (False, True):  # First make sure of every block, so that a refusal changes nothing.
-        for piece in slices(member.slots.used.copy().search(1)):
+        for piece in batches(member.slots.used.copy().search(1), users, SLICE_ITEMS):
             _check_removable(system, member)
             owners = [owner for slot in piece if (owner := member.slots.owner(slot))]
             rows = [_without(system, member, *owner) for owner in owners]
