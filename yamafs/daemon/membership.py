@@ -44,6 +44,7 @@ class Membership:
         self._admitted: dict[Session, Member] = {}
         self._pulsed_s = self._marked_s = self._checked_s = -HEARTBEAT_S
         self._marked = 0
+        self._judged: tuple[int, int] | None = None  # The health when the system was last found unstable.
         if self.phase == UNSTABLE:
             cluster.tasks.start(self._await_stability())
 
@@ -255,6 +256,11 @@ class Membership:
             if not member.live
         )
 
+    def may_soon_be_stable(self) -> bool:
+        """Whether nodes are still joining, or what they have reported is yet to be gone over."""
+        health = self._cluster.health
+        return self._judged != (health.alarms, health.counts[LOST]) or self.expects_nodes()
+
     def not_ready(self) -> NotReady:
         if self.phase == UNFORMATTED:
             connected = counted(len(self.links), "DataNode")
@@ -284,6 +290,7 @@ class Membership:
                 cluster.health.alarms += 1
                 log.info("the system is stable")
                 return
+            self._judged = before[:2]
             yield lambda: situation() != before  # noqa: B023 - asked only before the next round
 
     def _holds_up_start(self, file: File, block: int) -> bool:

@@ -78,7 +78,7 @@ class Route:
         phase = system.membership.phase
         needs_nodes = self.effect is Effect.OPENS and self.paths is not None
         served = phase in (self.phases if self.for_all or user.role == Role.ADMIN else WHEN_STABLE)
-        if phase == UNSTABLE and (needs_nodes or not served) and system.membership.expects_nodes():
+        if phase == UNSTABLE and (needs_nodes or not served) and system.membership.may_soon_be_stable():
             raise Busy("DataNodes are still joining; try again in a moment")
         if not served:
             raise system.membership.not_ready()
