@@ -10,10 +10,10 @@ from array import array
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
-from metadata.facts import FACT_TYPES, Fact, NodeRecord, Trashed
+from metadata.facts import DIRECTORY_FACTS, FACT_TYPES, Fact, NodeRecord, Trashed
 from metadata.slots import NodeSlots
 from metadata.state import State
-from metadata.tree import ROOT_INDEX, TRASH_INDEX, Copy, Directory, File, row_words
+from metadata.tree import ROOT_INDEX, TRASH_INDEX, Copy, Directory, File
 from protocol.codec import I32, I64, U8, U16, U32, U64, Record
 
 RUNS_KEPT = 1000
@@ -82,6 +82,8 @@ class NewCluster(Change, code=2):
         dirty.dropped_nodes.update(node.record.name for node in state.nodes.values())
         state.nodes = {}
         state.facts[Trashed.folder] = {}
+        for key in [key for folder in DIRECTORY_FACTS for key in state.facts[folder]]:
+            state.forget_directory(key)
 
 
 class SetNode(Change, code=3):
@@ -117,6 +119,7 @@ class AddDirectory(Change, code=5):
     def apply(self, state: State) -> None:
         directory = state.directories[self.index] = Directory(self.index, self.name, self.mtime_ns)
         state.directory_records = max(state.directory_records, self.index + 1)
+        state.forget_directory(str(self.index))  # Damaged tables may have left some behind.
         state.attach(self.parent, directory)
 
 
@@ -127,6 +130,8 @@ class DropDirectory(Change, code=6):
         directory = state.directories.pop(self.index)
         assert not directory.children
         state.detach(directory)
+        state.holdings.counted.pop(directory, None)
+        state.forget_directory(str(self.index))
         heapq.heappush(state.free_indexes, self.index)
 
 
@@ -141,15 +146,20 @@ class FileRow(NamedTuple):
     copies: U8
     words: bytes
     csv: str = ""
+    coding: U8 = 0
+    key: bytes = b""
+    codes: bytes = b""
 
 
 class AddFiles(Change, code=7):
     files: Sequence[FileRow]
 
     def apply(self, state: State) -> None:
-        for directory, name, kind, size, mtime_ns, owner, version, copies, words, csv in self.files:
+        for row in self.files:
+            directory, name, kind, size, mtime_ns, owner, version, copies, words, csv = row[:10]
             kind, owner = sys.intern(kind), sys.intern(owner)
             file = File(name, kind, size, mtime_ns, owner, version, copies, copies, unpack_words(words), csv)
+            file = file.coded(row.coding, row.key, row.codes)
             state.attach(directory, file)
             state.claim_blocks(file)
 
@@ -289,12 +299,15 @@ class ExtendFile(Change, code=33):
     mtime_ns: I64
     width: U8
     words: bytes
+    key: bytes = b""
+    codes: bytes = b""
 
     def apply(self, state: State) -> None:
         file, words = state.file(self.directory, self.name), unpack_words(self.words)
-        more = File("", "", sum(words[:: row_words(self.width)]), 0, "", 0, 0, self.width, words)
+        more = file.piece(self.width, words, self.key, self.codes)
         state.cut(file, self.kept)
         state.directories[self.directory].count(0, 0, more.size, more.slot_count)
+        state.holdings.resized(file, more.size)
         file.extend(more)
         file.type = sys.intern(self.type)
         file.revise(self.mtime_ns, self.csv)

@@ -19,10 +19,12 @@ from metadata.tree import (
     Directory,
     File,
     Item,
+    code_bytes,
     lineage,
     row_words,
 )
 from protocol.codec import Record
+from protocol.coding import is_coding, key_bytes
 from protocol.errors import ProtocolError
 from protocol.messages.names import BINARY, CSV_CUTS, TEXT
 
@@ -61,15 +63,20 @@ def _fits(state: State, part: Change, slots: int) -> bool:
     match part:
         case changes.AddFiles([row]):
             vacant = _is_vacant(state, row.directory, row.name)
-            return vacant and _is_kind(row.type, row.csv) and _rows_fit(state, row.words, row.copies, slots)
-        case changes.ExtendFile(directory, name, size, kept, kind, csv, _, width, rows):
+            sound = _is_kind(row.type, row.csv) and _codes_fit(
+                row.coding, row.key, row.codes, row.words, row.copies
+            )
+            return vacant and sound and _rows_fit(state, row.words, row.copies, slots)
+        case changes.ExtendFile(directory, name, size, kept, kind, csv, _, width, rows, key, codes):
             goes_on = _ends_at(state, directory, name, size, kept)
+            goes_on = goes_on and _codes_fit(state.file(directory, name).coding, key, codes, rows, width)
             return goes_on and _is_kind(kind, csv) and _rows_fit(state, rows, width, slots)
         case changes.PublishDraft(directory, name, draft, draft_size):
             return _ends_at(state, TRASH_INDEX, draft, draft_size) and _is_vacant(state, directory, name)
         case changes.AppendDraft(directory, name, size, kept, draft, draft_size):
             is_whole = _ends_at(state, TRASH_INDEX, draft, draft_size)
-            return is_whole and directory != TRASH_INDEX and _ends_at(state, directory, name, size, kept)
+            goes_on = is_whole and directory != TRASH_INDEX and _ends_at(state, directory, name, size, kept)
+            return goes_on and state.file(directory, name).coding == state.file(TRASH_INDEX, draft).coding
         case changes.DropFiles(directory, [name]):
             return isinstance(_item(state, directory, name), File)
         case changes.SetItemTime(directory, ""):
@@ -110,6 +117,11 @@ def _fits(state: State, part: Change, slots: int) -> bool:
 
 def _is_kind(kind: str, csv: str) -> bool:
     return kind in (TEXT, BINARY) and csv in CSV_CUTS
+
+
+def _codes_fit(coding: int, key: bytes, codes: bytes, rows: bytes, width: int) -> bool:
+    blocks = len(rows) // (4 * row_words(width))
+    return is_coding(coding) and (len(key), len(codes)) == (key_bytes(coding), blocks * code_bytes(coding))
 
 
 def _rows_fit(state: State, rows: bytes, width: int, slots: int) -> bool:

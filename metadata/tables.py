@@ -12,8 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 from xxhash import xxh3_64, xxh3_64_hexdigest, xxh3_64_intdigest
 
 from metadata import FORMAT_VERSION
-from metadata.tree import TRASH_INDEX, DamagedFile, File, block_row, row_words
+from metadata.tree import TRASH_INDEX, DamagedFile, File, block_row, pack_codes, row_words, widened
 from protocol.codec import Record
+from protocol.coding import BlockCode, coding_names, is_coding, key_bytes, proof_bytes
 from protocol.errors import BadVersion, Corrupt, Invalid
 from protocol.limits import BLOCK_BYTES, COPIES_MAX, SLOTS_MAX
 from protocol.messages.names import BINARY, TEXT
@@ -105,6 +106,14 @@ def render_file(file: File, node_names: Mapping[int, str]) -> bytes:
             lines.append(f"PINNED{block}={pinned}\n")
         if len(lines) > _LINES_AT_ONCE:
             flush()
+    if file.coding:
+        lines.append(f"CODING={','.join(coding_names(file.coding))}\n")
+        if file.key:
+            lines.append(f"KEY={file.key.hex()}\n")
+        for first in range(0, file.block_count, _LINES_AT_ONCE):
+            for block, (size, proof) in enumerate(file.codes(first, first + _LINES_AT_ONCE), first):
+                lines.append(f"CODE{block}={size}{',' if proof else ''}{proof.hex()}\n")
+            flush()
     csv = file.csv and f"CSV={file.csv}\n"
     lines.append(
         f"REPLICAS={file.copies}\nMTIME_NS={file.mtime_ns}\nOWNER={file.owner}\n"
@@ -124,6 +133,9 @@ _USUAL_BLOCK = re.compile(  # Two copies, not pinned. Nearly all of a restart is
     re.ASCII,
 )
 _COPY = re.compile(r"=\[([^,\n]{1,255}), (\d{1,10})\]\n")
+_CODING = re.compile(r"CODING=([a-z,]+)\n(?:KEY=((?:[0-9a-f]{2})+)\n)?")
+_CODINGS = {",".join(coding_names(coding)): coding for coding in range(256) if is_coding(coding)}
+_CODE = re.compile(r"CODE\d+=(\d{1,7})(?:,((?:[0-9a-f]{2})+))?\n")
 _TAIL = re.compile(
     r"REPLICAS=(\d\d?)\nMTIME_NS=(-?\d{1,19})\nOWNER=(.*)\nVERSION=(\d{1,20})\n"
     r"(?:CSV=(records|lines|comma|semicolon|tab|pipe)\n)?FORMAT=(\d{1,9})\n"
@@ -144,7 +156,7 @@ def _parse_blocks(text: str, position: int, numbers: Mapping[str, int]) -> "tupl
             copies = [(numbers[node], int(slot)) for node, slot in _COPY.findall(match[1])]
             size, possible = int(match[2]), 0 < len(dict(copies)) == len(copies) < 256
             if possible and len(copies) > width:
-                words, width = _widened(words, width, len(copies)), len(copies)
+                words, width = widened(words, width, len(copies)), len(copies)
             row = block_row(size, int(match[3], 16), copies, width, int(match[4] or 0))
         else:
             return words, width, total, position
@@ -155,10 +167,27 @@ def _parse_blocks(text: str, position: int, numbers: Mapping[str, int]) -> "tupl
         position = match.end()
 
 
-def _widened(words: "array[int]", width: int, wider: int) -> "array[int]":
-    file = File("", BINARY, 0, 0, "", 0, 0, width, words)
-    file._widen(wider)
-    return file.words
+def _parse_codes(text: str, position: int) -> tuple[int, bytes, bytes, int]:
+    """A file's coding, its wrapped key, its packed codes, and where in the text they end."""
+    if not (match := _CODING.match(text, position)):
+        return 0, b"", b"", position
+    coding, key, codes = _CODINGS.get(match[1], 0), bytes.fromhex(match[2] or ""), []
+    position = match.end()
+    while match := _CODE.match(text, position):
+        codes.append(BlockCode(int(match[1]), bytes.fromhex(match[2] or "")))
+        position = match.end()
+    if not coding or len(key) != key_bytes(coding) or {len(c.proof) for c in codes} - {proof_bytes(coding)}:
+        raise Corrupt("its coding is impossible")
+    return coding, key, pack_codes(codes), position
+
+
+def _logical_size(file: File) -> int:
+    sizes, stored = file.block_sizes(0, file.block_count + 1), file.words[:: row_words(file.width)]
+    if len(sizes) != len(stored) or not all(
+        a <= b <= BLOCK_BYTES for a, b in zip(stored, sizes, strict=True)
+    ):
+        raise Corrupt("its codes do not fit its blocks")
+    return sum(sizes)
 
 
 def parse_file(name: str, data: bytes, node_numbers: Mapping[str, int]) -> File:
@@ -173,17 +202,26 @@ def parse_file(name: str, data: bytes, node_numbers: Mapping[str, int]) -> File:
         raise Corrupt(f"it names the unknown node {error}") from None
     except OverflowError:
         raise Corrupt(f"it names a slot above {SLOTS_MAX}") from None
-    tail = _TAIL.fullmatch(text, position)
+    coding, key, codes = 0, b"", b""
+    if not (tail := _TAIL.fullmatch(text, position)):
+        coding, key, codes, position = _parse_codes(text, position)
+        tail = _TAIL.fullmatch(text, position)
     if not head or not tail or int(tail[6]) != FORMAT_VERSION:
         for version in _ANY_VERSION.findall(body):
             _check_version(int(version))
         raise Corrupt("its keys are not the expected ones")
     replicas, mtime_ns, version = int(tail[1]), int(tail[2]), int(tail[4])
-    if total != int(head[1]) or not 0 < replicas <= COPIES_MAX or (mtime_ns + 2**63) >> 64 or version >> 64:
+    if not 0 < replicas <= COPIES_MAX or (mtime_ns + 2**63) >> 64 or version >> 64:
         raise Corrupt("its numbers do not add up")
     # The slice drops the spare room that growing left, which would add up over a million files.
     words, owner = words[:], sys.intern(tail[3])
-    return File(name, _TYPES[head[2]], total, mtime_ns, owner, version, replicas, width, words, tail[5] or "")
+    file = File(name, _TYPES[head[2]], total, mtime_ns, owner, version, replicas, width, words, tail[5] or "")
+    if coding:
+        file = file.coded(coding, key, codes)
+        file.size = _logical_size(file)
+    if file.size != int(head[1]):
+        raise Corrupt("its numbers do not add up")
+    return file
 
 
 def render_nodes(nodes: Sequence[tuple[str, int, int]]) -> bytes:

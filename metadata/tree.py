@@ -1,9 +1,12 @@
 """Directories and files in memory. A file's blocks are one packed array, never an object each."""
 
+import struct
+import sys
 from array import array
 from bisect import bisect_left, bisect_right, insort
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
+from protocol.coding import BlockCode, proof_bytes
 from protocol.messages.names import BINARY, CSV_CUTS
 
 ROOT_INDEX = 0
@@ -26,11 +29,33 @@ def row_words(width: int) -> int:
     return _COPIES + 2 * width
 
 
+def widened(words: "array[int]", width: int, wider: int) -> "array[int]":
+    """The same rows, with room for more copies."""
+    old, new = row_words(width), row_words(wider)
+    rows = array("I", [0]) * (len(words) // old * new)
+    for column in range(old):
+        rows[column::new] = words[column::old]
+    return rows
+
+
+def pack_codes(codes: Iterable[BlockCode]) -> bytes:
+    """A row for each block: its logical size in four bytes, then its proof."""
+    return b"".join([size.to_bytes(4, "little") + proof for size, proof in codes])
+
+
+def code_bytes(coding: int) -> int:
+    return 4 + proof_bytes(coding) if coding else 0
+
+
 class File:
     """`width` is the most copies that a row has room for. `parent` is None once the file is gone.
 
     `lost_blocks` is not stored: the daemon counts there the blocks that have no good copy in reach.
+    `size` and `block_sizes` are logical, as a reader sees them; `content` is what the slots hold.
     """
+
+    coding = 0  # See `CodedFile`. These take no room in a plain file.
+    key = b""
 
     __slots__ = (
         "_origin",
@@ -89,6 +114,35 @@ class File:
         head = (self.name, self.type, self.size, self.mtime_ns, self.owner, self.version)
         return File(*head, self.copies, self.width, self.words[:], self.csv)
 
+    def coded(self, coding: int, key: bytes, codes: bytes) -> "File":
+        """A file with this coding and these packed codes, which takes over the rows of this new one."""
+        return CodedFile(self, coding, key, codes) if coding else self
+
+    def piece(self, width: int, words: "array[int]", key: bytes, codes: bytes) -> "File":
+        """More blocks for `extend`, as a nameless file that is coded like this one."""
+        more = File("", "", 0, 0, "", 0, 0, width, words).coded(self.coding, key, codes)
+        more.size = sum(more.block_sizes(0, more.block_count))
+        return more
+
+    def part(self, first: int, end: int) -> "File":
+        """Like `clone`, with only these blocks."""
+        stride = row_words(self.width)
+        head = (self.name, self.type, 0, self.mtime_ns, self.owner, self.version, self.copies, self.width)
+        part = File(*head, self.words[first * stride : end * stride], self.csv)
+        part.size = sum(self.block_sizes(first, end))
+        return part.coded(self.coding, self.key, self.packed_codes(first, end))
+
+    @property
+    def stored_size(self) -> int:
+        """The bytes in one copy of each block."""
+        return self.size
+
+    def packed_codes(self, first: int, end: int) -> bytes:
+        return b""
+
+    def codes(self, first: int, end: int) -> list[BlockCode]:
+        return []
+
     @property
     def block_count(self) -> int:
         return len(self.words) // (_COPIES + 2 * self.width)
@@ -138,8 +192,15 @@ class File:
     def unpin(self) -> None:
         self.words[_PINNED :: row_words(self.width)] = array("I", [0]) * self.block_count
 
+    def add_block(self, row: list[int], code: BlockCode | None) -> None:
+        """This and the two below leave `size` to the caller."""
+        self.words.extend(row)
+
+    def take_out(self, first: int, end: int) -> None:
+        del self.words[first * row_words(self.width) : end * row_words(self.width)]
+
     def cut(self, blocks: int) -> None:
-        del self.words[blocks * row_words(self.width) :]
+        self.take_out(blocks, self.block_count)
 
     def extend(self, more: "File") -> None:
         """Move another file's blocks to the end of this one."""
@@ -152,11 +213,65 @@ class File:
         more.words, more.size, more.lost_blocks = array("I"), 0, 0
 
     def _widen(self, width: int) -> None:
-        old, new = row_words(self.width), row_words(width)
-        words = array("I", [0]) * (self.block_count * new)
-        for column in range(old):
-            words[column::new] = self.words[column::old]
-        self.words, self.width = words, width
+        self.words, self.width = widened(self.words, self.width, width), width
+
+
+class CodedFile(File):
+    """A file with a `coding`: it has a packed `BlockCode` for each block and may have a wrapped `key`."""
+
+    __slots__ = ("_codes", "_saved", "coding", "key")
+
+    def __init__(self, plain: File, coding: int, key: bytes, codes: bytes) -> None:
+        for name in File.__slots__:
+            setattr(self, name, getattr(plain, name))
+        self.coding, self.key, self._codes = coding, key, bytearray(codes)
+        self._saved: int | None = None  # Counted when first asked for, and kept up from then on.
+
+    def clone(self) -> File:
+        return super().clone().coded(self.coding, self.key, bytes(self._codes))
+
+    def _saving(self, first: int, end: int) -> int:
+        return sum(self.block_sizes(first, end)) - sum(super().block_sizes(first, end))
+
+    @property
+    def stored_size(self) -> int:
+        if self._saved is None:
+            self._saved = self._saving(0, self.block_count)
+        return self.size - self._saved
+
+    def packed_codes(self, first: int, end: int) -> bytes:
+        stride = code_bytes(self.coding)
+        return bytes(self._codes[first * stride : end * stride])
+
+    def codes(self, first: int, end: int) -> list[BlockCode]:
+        rows = struct.iter_unpack(f"<I{proof_bytes(self.coding)}s", self.packed_codes(first, end))
+        return list(map(BlockCode._make, rows))
+
+    def block_sizes(self, first: int, end: int) -> "array[int]":
+        sizes = array("I", self.packed_codes(first, end))[:: code_bytes(self.coding) // 4]
+        if sys.byteorder == "big":
+            sizes.byteswap()
+        return sizes
+
+    def add_block(self, row: list[int], code: BlockCode | None) -> None:
+        assert code
+        super().add_block(row, code)
+        self._codes += pack_codes([code])
+        self._saved = None
+
+    def take_out(self, first: int, end: int) -> None:
+        if self._saved is not None:
+            self._saved -= self._saving(first, end)
+        super().take_out(first, end)
+        del self._codes[first * code_bytes(self.coding) : end * code_bytes(self.coding)]
+
+    def extend(self, more: File) -> None:
+        assert isinstance(more, CodedFile) and more.coding == self.coding
+        if self._saved is not None:
+            self._saved += more.size - more.stored_size
+        super().extend(more)
+        self._codes += more._codes
+        self.key, more._codes, more._saved = more.key, bytearray(), None
 
 
 class DamagedFile(File):

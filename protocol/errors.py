@@ -126,6 +126,10 @@ class TooManyFiles(QuotaExceeded, code=31, number=errno.EDQUOT):
     """The quota in question is on the number of files."""
 
 
+class NoKey(Error, PermissionError, code=23, number=errno.EACCES):
+    """Encryption needs a key, and `KEY_FILE` is not set, holds none, or holds another."""
+
+
 def from_code(code: int, text: str, node: str = "") -> Error:
     """The error that a wire code stands for. A code from a newer peer becomes a plain `Error`."""
     return _BY_CODE.get(code, Error)(text, node)

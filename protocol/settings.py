@@ -92,6 +92,7 @@ class Settings:
     filesystem: tuple[Address, ...] = _setting((), parse_addresses)
     daemon_wait: float = _setting(20.0, _amount("seconds"))
     token: str = field(default="", repr=False, metadata={"parse": str.strip, "is_path": False})
+    key_file: str = _setting("", _path, is_path=True)
     tls: str = _setting("", _tls_mode)
     tls_ca: str = _setting("", _path, is_path=True)
     tls_cert: str = _setting("", _path, is_path=True)

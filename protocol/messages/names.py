@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from protocol.codec import I64, U8, U32, U64
+from protocol.coding import COMPRESS, ENCRYPT
 from protocol.frames import Message, Request
 from protocol.messages.session import Done
 
@@ -18,6 +19,7 @@ class Entry(NamedTuple):
 
     `csv` tells where the blocks of a CSV file end: at "records", or at "lines" if records could not be
     told apart. For any other file it is empty. `delimiter` is the one that finding the records relied on.
+    `coding` has the flags of `protocol.coding`; `saved` is how many of the bytes compression spares a copy.
     """
 
     name: str
@@ -31,6 +33,20 @@ class Entry(NamedTuple):
     owner: str
     csv: str = ""
     delimiter: str = ""
+    coding: U8 = 0
+    saved: U64 = 0
+
+    @property
+    def stored_size(self) -> int:
+        return self.size - self.saved
+
+    @property
+    def compressed(self) -> bool:
+        return bool(self.coding & COMPRESS)
+
+    @property
+    def encrypted(self) -> bool:
+        return bool(self.coding & ENCRYPT)
 
     @property
     def is_directory(self) -> bool:

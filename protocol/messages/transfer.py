@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from protocol.codec import I64, U8, U16, U32, U64
+from protocol.coding import BlockCode
 from protocol.frames import Message, Request
 from protocol.messages.names import Entries, Entry
 from protocol.messages.session import Done
@@ -34,7 +35,8 @@ class SlotGrant(NamedTuple):
 class Placements(Message, code=0x20):
     """Slots for new blocks: a stamp each, and `copies` rows of `slots` each, in forwarding order.
 
-    When an append begins, `files` has the file that it goes on with, if there is one.
+    When an append begins, `files` has the file that it goes on with, if there is one, and `key` its
+    wrapped key. The first answer of an upload has the `coding` of all its files.
     """
 
     copies: U8
@@ -44,6 +46,8 @@ class Placements(Message, code=0x20):
     valid_ms: U32
     lease_ms: U32
     files: Sequence[Entry] = ()
+    coding: U8 = 0
+    key: bytes = b""
 
 
 class BeginUpload(Request[Placements], code=0x21):
@@ -52,7 +56,8 @@ class BeginUpload(Request[Placements], code=0x21):
     `blocks` is the least that the files will take; the answer places the first of them.
     With `check_only`, nothing is opened or placed. With `append`, the blocks go to the end of the one
     path, and no other upload may append to it meanwhile. `sizes` has the bytes to come for each path, as
-    far as they are known; quotas hold them for the upload.
+    far as they are known; quotas hold them for the upload. `coding` is asked for, and `declined` is
+    not wanted.
     """
 
     paths: Sequence[str]
@@ -63,6 +68,8 @@ class BeginUpload(Request[Placements], code=0x21):
     check_only: bool = False
     append: bool = False
     sizes: Sequence[U64] = ()
+    coding: U8 = 0
+    declined: U8 = 0
 
 
 class Allocate(Request[Placements], code=0x22):
@@ -86,16 +93,17 @@ class StoredBlock(NamedTuple):
 
 
 class Stage(Request[Done], code=0x23):
-    """Add blocks that every node has confirmed to the upload, in order."""
+    """Add blocks that every node has confirmed to the upload, in order. Coded ones have a code each."""
 
     blocks: Sequence[StoredBlock]
+    codes: Sequence[BlockCode] = ()
 
 
 class NewFile(NamedTuple):
     """A file made of the next `blocks` staged blocks. An `mtime_ns` of 0 means now, unless `has_mtime`.
 
     In an append with `replaces_last`, the blocks begin with the bytes of the file's last one.
-    `csv` is how the whole file is cut, in the words of its table.
+    `csv` is how the whole file is cut, in the words of its table. An encrypted one has a wrapped `key`.
     """
 
     path: str
@@ -105,6 +113,7 @@ class NewFile(NamedTuple):
     has_mtime: bool = False
     csv: str = ""
     replaces_last: bool = False
+    key: bytes = b""
 
 
 class Commit(Request[Entries], code=0x24):
@@ -112,6 +121,7 @@ class Commit(Request[Entries], code=0x24):
 
     files: Sequence[NewFile]
     blocks: Sequence[StoredBlock] = ()
+    codes: Sequence[BlockCode] = ()
 
 
 class Abort(Request[Done], code=0x25):
@@ -134,8 +144,18 @@ class Span(NamedTuple):
     blocks: U32
 
 
+class SpanKey(NamedTuple):
+    """An encrypted file's wrapped key, and the proof of the block before its span."""
+
+    key: bytes
+    previous: bytes
+
+
 class BlockMap(Message, code=0x26):
-    """A span for each of the first files asked for. Only the last span may stop short of its file's end."""
+    """A span for each of the first files asked for. Only the last span may stop short of its file's end.
+
+    `codes` has a row for each block of the coded files, and `keys` one for each encrypted file.
+    """
 
     files: Sequence[Entry]
     spans: Sequence[Span]
@@ -143,6 +163,8 @@ class BlockMap(Message, code=0x26):
     slots: Sequence[SlotGrant]
     nodes: Sequence[NodeContact]
     stamps: Sequence[U64] = ()
+    codes: Sequence[BlockCode] = ()
+    keys: Sequence[SpanKey] = ()
 
 
 class Locate(Request[BlockMap], code=0x27):

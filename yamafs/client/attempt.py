@@ -10,12 +10,13 @@ from collections import deque
 from collections.abc import Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
+from protocol.coding import BlockCode
 from protocol.errors import Error
-from protocol.frames import Buffer
 from protocol.limits import PAGE_ROWS
 from protocol.messages.names import Entry
 from protocol.messages.transfer import BeginUpload, Commit, NewFile, Stage, StoredBlock, Unstage
 from protocol.reading import read_blocks
+from yamafs.client.coding import CodedBlock
 from yamafs.client.download import wanted_blocks
 from yamafs.client.lease import Lease
 from yamafs.client.transport import Transport
@@ -25,6 +26,8 @@ WAVES_IN_FLIGHT = 3
 RETRY_PAUSES_S = (0.0, 0.1, 0.4, 1.0)
 READ_BACK_BLOCKS = 4
 
+_Durable = tuple[list[StoredBlock], list[BlockCode]]
+
 
 class Attempt:
     """Any step may raise `Interrupted`."""
@@ -33,15 +36,16 @@ class Attempt:
         self.lease = Lease(transport, request)
         self._transport = transport
         self._wave_bytes = wave_bytes
-        self._gathered: list[tuple[Buffer, int]] = []
+        self._gathered: list[CodedBlock] = []
         self._gathered_bytes = 0
         self._workers: ThreadPoolExecutor | None = None
-        self._waves: deque[Future[list[StoredBlock]]] = deque()
+        self._waves: deque[Future[_Durable]] = deque()
         self._confirmed: list[StoredBlock] = []
+        self._codes: list[BlockCode] = []
 
-    def add_block(self, data: Buffer, checksum: int) -> None:
-        self._gathered.append((data, checksum))
-        self._gathered_bytes += len(data)
+    def add_block(self, block: CodedBlock) -> None:
+        self._gathered.append(block)
+        self._gathered_bytes += len(block.data)
         if self._gathered_bytes >= self._wave_bytes or len(self._gathered) >= PAGE_ROWS:
             while self._waves and (len(self._waves) >= WAVES_IN_FLIGHT or self._waves[0].done()):
                 self._collect(self._waves.popleft().result())
@@ -51,15 +55,15 @@ class Attempt:
     def _take_wave(self) -> list[OutgoingBlock]:
         gathered, self._gathered, self._gathered_bytes = self._gathered, [], 0
         placed = zip(gathered, self.lease.place(len(gathered)), strict=True)
-        return [OutgoingBlock(data, checksum, placement) for (data, checksum), placement in placed]
+        return [OutgoingBlock(*block, placement) for block, placement in placed]
 
-    def _store(self, wave: list[OutgoingBlock]) -> list[StoredBlock]:
+    def _store(self, wave: list[OutgoingBlock]) -> _Durable:
         pending, pauses = wave, iter(RETRY_PAUSES_S)
         while True:
             send_wave(self._transport.nodes, pending, lambda: self.lease.ended)
             failed = [block for block in pending if block.failure]
             if not failed:
-                return [block.stored for block in wave]
+                return [block.stored for block in wave], [block.code for block in wave if block.code]
             if len(failed) < len(pending):
                 pauses = iter(RETRY_PAUSES_S)
             if (pause_s := next(pauses, None)) is None:
@@ -70,23 +74,24 @@ class Attempt:
                 block.placement, block.failure = placement, None
             pending = failed
 
-    def _collect(self, blocks: list[StoredBlock]) -> None:
+    def _collect(self, wave: _Durable) -> None:
         if len(self._confirmed) >= PAGE_ROWS:
             self._stage()
-        self._confirmed += blocks
+        self._confirmed += wave[0]
+        self._codes += wave[1]
 
     def _stage(self) -> None:
-        self.lease.call(Stage(self._confirmed))
-        self._confirmed = []
+        self.lease.call(Stage(self._confirmed, self._codes))
+        self._confirmed, self._codes = [], []
 
     def _settle(self) -> None:
         """Wait until every block so far is durable. The last wave needs no thread."""
-        last = self._store(self._take_wave()) if self._gathered else []
+        last = self._store(self._take_wave()) if self._gathered else ([], [])
         while self._waves:
             self._collect(self._waves.popleft().result())
         self._collect(last)
 
-    def take_back(self, first: int, left: int) -> Generator[Buffer, None, None]:
+    def take_back(self, first: int, left: int) -> Generator[CodedBlock, None, None]:
         """Withdraw so many blocks from `first` on, and read their bytes. Blocks may be added meanwhile."""
         self._settle()
         self._stage()
@@ -95,14 +100,16 @@ class Attempt:
             left -= len(page.blocks)
             contents = read_blocks(self._transport.nodes, wanted_blocks(self._transport, page))
             self.lease.release(page.stamps)
-            for data in contents:
+            for number, data in enumerate(contents):
                 if isinstance(data, Error):
                     raise data
-                yield data
+                yield CodedBlock(
+                    data, page.blocks[number].checksum, page.codes[number] if page.codes else None
+                )
 
     def commit(self, files: Sequence[NewFile]) -> Sequence[Entry]:
         self._settle()
-        entries = self.lease.call(Commit(files, self._confirmed)).entries
+        entries = self.lease.call(Commit(files, self._confirmed, self._codes)).entries
         self.end(abort=False)
         return entries
 

@@ -13,12 +13,14 @@ from functools import lru_cache
 from itertools import islice, takewhile
 from typing import NamedTuple
 
-from protocol.errors import Error, Invalid, Unavailable
+from protocol.coding import NONCE_BYTES, BlockCode
+from protocol.errors import Corrupt, Error, Invalid, Unavailable
 from protocol.frames import Buffer
 from protocol.limits import PAGE_ROWS
 from protocol.messages.names import Entry
-from protocol.messages.transfer import GOOD, BlockMap, Locate
+from protocol.messages.transfer import GOOD, BlockMap, Locate, Span, SpanKey
 from protocol.reading import Location, Wanted, batches, read_blocks
+from yamafs.client.coding import Recipe
 from yamafs.client.transport import Transport, path_pages
 
 READERS = 4
@@ -40,13 +42,17 @@ class BlockCopy(NamedTuple):
 
 
 class Block(NamedTuple):
-    """A run of a file's bytes, with its xxh3 checksum. `number` counts from the file's first block."""
+    """A run of a file's bytes. `number` counts from the file's first block.
+
+    Each copy takes `stored_size` bytes, and `checksum` is the xxh3 of those.
+    """
 
     offset: int
     size: int
     checksum: int
     copies: tuple[BlockCopy, ...]
     number: int
+    stored_size: int
 
 
 def list_blocks(transport: Transport, path: str, start: int, end: int) -> tuple[Entry, list[Block]]:
@@ -57,13 +63,16 @@ def list_blocks(transport: Transport, path: str, start: int, end: int) -> tuple[
         page = transport.call(Locate([path], offset, version, for_reading=False, length=max(end - offset, 1)))
         entry, slots = page.files[0], iter(page.slots)
         offset = page.spans[0].offset
-        for number, (size, checksum, count) in enumerate(page.blocks, page.spans[0].first_block):
-            copies = []
+        sizes = [block.size for block in page.codes or page.blocks]
+        for number, (stored_size, checksum, count) in enumerate(
+            page.blocks, first := page.spans[0].first_block
+        ):
+            size, copies = sizes[number - first], []
             for copy in islice(slots, count):
                 node = page.nodes[copy.node]
                 where = (*transport.nodes.address(node), node.worker_port, node.rack)
                 copies.append(BlockCopy(node.name, copy.slot, copy.state, *where))
-            blocks.append(Block(offset, size, checksum, tuple(copies), number))
+            blocks.append(Block(offset, size, checksum, tuple(copies), number, stored_size))
             offset += size
         version = entry.version
         if offset >= min(end, entry.size):
@@ -119,10 +128,13 @@ class Piece(NamedTuple):
     entry: Entry
     number: int
     block: Wanted | None
+    recipe: Recipe | None = None  # If the file is coded.
 
     @property
     def size(self) -> int:
-        return min(self.block.size, self.entry.size - self.offset) if self.block else 0
+        if not self.block:
+            return 0
+        return min(self.recipe.code.size if self.recipe else self.block.size, self.entry.size - self.offset)
 
     @property
     def is_last(self) -> bool:
@@ -137,8 +149,16 @@ def _until_error(pieces: Iterator[Piece], errors: list[Error]) -> Iterator[Piece
         errors.append(error)
 
 
-def _trimmed(data: Buffer | Error, size: int) -> Buffer | Error:
-    return data if isinstance(data, Error) or len(data) == size else data[:size]
+def _content(piece: Piece, data: Buffer | Error) -> Buffer | Error:
+    """From a block's verified, stored bytes to what the reader gets."""
+    if isinstance(data, Error):
+        return data
+    if piece.recipe:
+        try:
+            data = piece.recipe.decode(data)
+        except Corrupt as error:
+            return error
+    return data if len(data) == piece.size else data[: piece.size]
 
 
 class Download:
@@ -173,18 +193,44 @@ class Download:
         length = 0 if self._is_open or end == PAST_ANY_END else max(end - offset, 1)
         page = self._transport.call(Locate(paths, offset, version, length=length))
         blocks, pieces = iter(wanted_blocks(self._transport, page)), list[Piece]()
+        codes, keys = iter(page.codes), iter(page.keys)
         for position, (entry, span) in enumerate(zip(page.files, page.spans, strict=True), file):
+            recipes = None
+            if entry.coding:
+                own, key = list(islice(codes, span.blocks)), next(keys) if entry.encrypted else None
+                try:
+                    recipes = self._recipes(position, entry, span, own, key, 0 if pieces else offset)
+                except Error:
+                    if pieces:
+                        break  # The caller hears of it when this file comes first.
+                    raise
             offset, count = span.offset, len(pieces)
             if seen and position == file:
                 entry = seen  # What was appended since is left out.
             for number, block in enumerate(islice(blocks, span.blocks), span.first_block):
+                recipe = recipes[number - span.first_block] if recipes else None
                 if offset < entry.size:
-                    pieces.append(Piece(position, offset, entry, number, block))
-                offset += block.size
+                    pieces.append(Piece(position, offset, entry, number, block, recipe))
+                offset += recipe.code.size if recipe else block.size
             if len(pieces) == count:
                 pieces.append(Piece(position, entry.size, entry, span.first_block, None))
         self._page = pieces
         return pieces
+
+    def _recipes(
+        self, file: int, entry: Entry, span: Span, codes: list[BlockCode], lock: SpanKey | None, asked: int
+    ) -> list[Recipe]:
+        """An encrypted block vouches for its own place, and the wrapped key for the file's end."""
+        path, offset, recipes = self._paths[file], span.offset, []
+        key, end = self._transport.keyring.unlock(path, entry, lock.key) if lock else (None, None)
+        previous = lock.previous[:NONCE_BYTES] if lock else b""
+        for code in codes:
+            recipes.append(Recipe(code, offset, previous, key))
+            offset, previous = offset + code.size, code.proof[:NONCE_BYTES]
+        is_short = len(codes) != span.blocks or (asked < entry.size and not span.offset <= asked < offset)
+        if is_short or (end and codes and offset >= end.size and (offset, previous) != end[:2]):
+            raise Corrupt(f"{path}: its blocks are not the ones that were written")
+        return recipes
 
     def _pieces(self, file: int, offset: int, end: int) -> Iterator[Piece]:
         seen = None
@@ -249,6 +295,8 @@ class Download:
                     if refusals:
                         raise refusals.pop()
                     return
+            if isinstance(data, Corrupt) and not data.node:  # Any other copy would decode no better.
+                raise Corrupt(f"{self._paths[piece.file]}: block {piece.number} is damaged: {data}")
             if piece.block and piece.block.checksum != failed:
                 pauses, failed = iter(RETRY_PAUSES_S), piece.block.checksum
             if (pause_s := next(pauses, None)) is None:
@@ -263,7 +311,7 @@ class Download:
 
     def _fetch_batch(self, batch: list[Piece]) -> list[tuple[Piece, Buffer | Error]]:
         contents = iter(read_blocks(self._transport.nodes, [piece.block for piece in batch if piece.block]))
-        return [(piece, _trimmed(next(contents), piece.size) if piece.block else b"") for piece in batch]
+        return [(piece, _content(piece, next(contents)) if piece.block else b"") for piece in batch]
 
     def _fetch(
         self, pieces: Iterator[Piece], eager: bool

@@ -48,6 +48,7 @@ class Lease:
             self._connection.close()
             raise
         self.base = first.files[0] if first.files else None
+        self.coding, self.base_key = first.coding, first.key
         _Renewer.current().watch(self)
 
     def call(self, request: Request[Answer]) -> Answer:

@@ -134,6 +134,7 @@ def make_relay(settings: Settings, address: Address) -> Callable[[Connection, Fr
     def relay(connection: Connection, frame: Frame, credential: str) -> None:
         own = dataclasses.replace(settings, filesystem=(address.dialable(),), daemon_wait=0, token=credential)
         with closing(Transport(own)) as transport:
+            transport.keyring.withhold("the daemon never holds a key, so it cannot relay such a file")
             if isinstance(frame.message, StoreFile):
                 _serve_store(transport, _Caller(connection), frame.request_id, frame.message)
             elif isinstance(frame.message, ReadFile):

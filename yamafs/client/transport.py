@@ -20,6 +20,7 @@ from protocol.messages.session import Recall, Recalled
 from protocol.pool import NodePool, Pool
 from protocol.reading import batches
 from protocol.settings import Settings
+from yamafs.client.coding import Keyring
 
 BUSY_WAIT_MAX_S = 60.0
 ANSWER_WAIT_MAX_S = 3600.0  # A backup of millions of files takes minutes. The daemon is probed meanwhile.
@@ -58,6 +59,7 @@ class Transport:
         self.settings = settings
         self._dialer = Dialer(settings, lambda: client_token(settings), recalls=True)
         self._finder = Finder(settings, self._dialer)
+        self.keyring = Keyring(settings.key_file)
         self.nodes = NodePool(self._dialer)
         self.bytes_asked: dict[str, int] = {}  # By node, so that reads can be shared evenly.
         self._pool = Pool()

@@ -10,14 +10,14 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from typing import IO, Self, TypeVar
 
-from xxhash import xxh3_64_intdigest as checksum_of
-
+from protocol.coding import ENCRYPT
 from protocol.errors import Error, Interrupted, Invalid, from_os
 from protocol.frames import Buffer
 from protocol.limits import BLOCK_BYTES, MIB
 from protocol.messages.names import BINARY, LINES, TEXT, Entry
 from protocol.messages.transfer import BeginUpload, NewFile
 from yamafs.client.attempt import WAVES_IN_FLIGHT, Attempt
+from yamafs.client.coding import Choice, CodedBlock, Encoder
 from yamafs.client.cutting import Csv, Cutter, NotText
 from yamafs.client.download import Download
 from yamafs.client.transport import LOSSES_MAX, Transport
@@ -47,6 +47,7 @@ class Upload:
     """Leaving its `with` block without a `commit` gives everything back.
 
     In an append, `base` is the file as it was when the upload began, unless there was none.
+    `coding` is what the daemon made of the `choice`, for all the files.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class Upload:
         overwrite: bool,
         append: bool = False,
         copies: int | None = None,
+        choice: Choice = Choice(),  # noqa: B008 - it is immutable
         blocks: int = 0,
         sizes: Sequence[int] = (),
         wave_bytes: int = WAVE_BYTES,
@@ -66,14 +68,16 @@ class Upload:
         self.written = 0  # The bytes that the sinks were given.
         blocks = blocks or sum(map(blocks_for, sizes))
         self._request = BeginUpload(paths, overwrite, copies or 0, blocks, append=append, sizes=self._sizes)
+        self._request.coding, self._request.declined = choice
+        if choice.on & ENCRYPT:  # Before any trash is given up for it.
+            transport.keyring.key(f"{paths[0]} is to be encrypted")
         self._wave_bytes = wave_bytes
-        self._kept: (
-            list[tuple[Buffer, int]] | None
-        ) = []  # Every block so far, or None once they are too many.
+        self._kept: list[CodedBlock] | None = []  # Every block so far, or None once they are too many.
         self._kept_bytes = 0
         self._ended = False
         self._attempt = persevere(self._begin)
         self.base = self._attempt.lease.base
+        self.coding = self._attempt.lease.coding | choice.on  # No answer can switch encryption off.
         self.files: list[NewFile] = []
         self.block_count = 0
 
@@ -82,6 +86,9 @@ class Upload:
 
     def __exit__(self, *_: object) -> None:
         self.abort()
+
+    def encoder(self, path: str) -> Encoder:
+        return Encoder(self.coding, self._transport.keyring, path, self.base, self._attempt.lease.base_key)
 
     def read_last_block(self, path: str) -> bytes:
         assert self.base
@@ -102,48 +109,48 @@ class Upload:
             if self._kept is None:
                 break
             self._attempt = persevere(self._begin)
-            if self._ended or _extent(self._attempt.lease.base) != _extent(self.base):
+            lease = self._attempt.lease
+            if self._ended or (_extent(lease.base), lease.coding) != (_extent(self.base), self.coding):
                 self.abort()
                 break
             try:
                 for block in self._kept:
-                    self._attempt.add_block(*block)
+                    self._attempt.add_block(block)
             except Interrupted:
                 continue
             return
         raise interruption
 
-    def add_block(self, data: Buffer) -> None:
-        block = data, checksum_of(data)
+    def add_block(self, block: CodedBlock) -> None:
         self.block_count += 1
         if len(self._sizes) == 1:
             self._sizes[0] = max(self._sizes[0], self.written)
-        self._kept_bytes += len(data)
+        self._kept_bytes += len(block.data)
         if self._kept is not None and self._kept_bytes <= self._wave_bytes * WAVES_IN_FLIGHT:
             self._kept.append(block)
         else:
             self._kept = None
         try:
-            self._attempt.add_block(*block)
+            self._attempt.add_block(block)
         except Interrupted as interruption:
             self._start_over(interruption)
 
-    def take_back(self, first: int) -> Iterator[Buffer]:
+    def take_back(self, first: int) -> Iterator[CodedBlock]:
         """Withdraw the blocks from `first` on, and read their bytes. Blocks may be added meanwhile."""
         attempt, count, self.block_count = self._attempt, self.block_count - first, first
         taken, done = [], 0
         if self._kept is not None:
-            taken, self._kept = [data for data, _ in self._kept[first:]], self._kept[:first]
-            self._kept_bytes -= sum(map(len, taken))
+            taken, self._kept = self._kept[first:], self._kept[:first]
+            self._kept_bytes -= sum(len(block.data) for block in taken)
         with closing(attempt.take_back(first, count)) as blocks:
             while done < count and attempt is self._attempt:
                 try:
-                    data = next(blocks)
+                    block = next(blocks)
                 except Interrupted as interruption:
                     self._start_over(interruption)
                 else:
                     done += 1
-                    yield data
+                    yield block
         yield from taken[done:]
 
     def commit(self) -> Sequence[Entry]:
@@ -195,6 +202,7 @@ class FileSink:
         self._label = label
         self._notify = notify or log.warning
         self._cutter = Cutter(kind, label, path, csv)
+        self._encoder = upload.encoder(path)
         self._asked_csv = bool(csv)
         self._first_block = upload.block_count
         self._last_bytes = 0  # Of the file's last block, while that may yet stay as it is.
@@ -251,8 +259,10 @@ class FileSink:
             while block := self._cutter.take(final=final):
                 last_bytes, self._last_bytes = self._last_bytes, 0
                 if len(block) != last_bytes:
-                    self._replaces_last |= bool(last_bytes)
-                    self._upload.add_block(block)
+                    if last_bytes:
+                        self._replaces_last = True
+                        self._encoder.replace_last(last_bytes)
+                    self._upload.add_block(self._encoder.encode(block))
         except NotText as finding:
             if finding.long_line:
                 self._notify(f"{self._label} has a line longer than 1 MiB, so it is stored as binary")
@@ -265,8 +275,9 @@ class FileSink:
         """The source may be a pipe, so what was already cut at line ends comes back from the nodes."""
         rest, self._cutter = self._cutter.rest(), Cutter(BINARY, self._label)
         if self._upload.block_count > self._first_block:
-            for data in self._upload.take_back(self._first_block):
-                self._feed(data)
+            self._encoder.rewind()
+            for block in self._upload.take_back(self._first_block):
+                self._feed(self._encoder.recover(block))
         self._feed(rest)
 
     def finish(self, mtime_ns: int | None = None) -> None:
@@ -280,5 +291,13 @@ class FileSink:
         blocks = self._upload.block_count - self._first_block
         time = (mtime_ns or 0, mtime_ns is not None)
         self._upload.files.append(
-            NewFile(self._path, self._cutter.type, blocks, *time, cut, self._replaces_last)
+            NewFile(
+                self._path,
+                self._cutter.type,
+                blocks,
+                *time,
+                cut,
+                self._replaces_last,
+                self._encoder.wrapped_key(),
+            )
         )

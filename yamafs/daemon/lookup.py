@@ -74,4 +74,5 @@ def describe(state: State, item: Item) -> Entry:
         return Entry(name, DIRECTORY, 0, item.mtime_ns, 0, 0, True, 0, "")
     available = not item.lost_blocks and item not in state.damaged_files
     shape = (item.size, item.mtime_ns, item.block_count, item.copies)
-    return Entry(item.name, item.type, *shape, available, item.version, item.owner, *_CUTS[item.csv])
+    coding = (item.coding, item.size - item.stored_size) if item.coding else (0, 0)
+    return Entry(item.name, item.type, *shape, available, item.version, item.owner, *_CUTS[item.csv], *coding)

@@ -3,9 +3,10 @@
 import logging
 from array import array
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import chain, zip_longest
 
 from metadata.tree import Copy, Directory, File, block_row
+from protocol.coding import COMPRESS, DEDUP, BlockCode, proof_bytes
 from protocol.errors import Busy, InUse, Invalid, LimitExceeded, NoSpace, NotEnoughNodes, Stale
 from protocol.limits import BLOCK_BYTES, PAGE_ROWS
 from protocol.messages.transfer import Placements, SlotGrant, StoredBlock
@@ -32,12 +33,12 @@ class Upload:
     commit the staged blocks in `drafted` have gone to `drafts`, which go by their file's position.
     """
 
-    def __init__(self, owner: str, copies: int, overwrite: bool) -> None:
+    def __init__(self, owner: str, copies: int, overwrite: bool, coding: int = 0) -> None:
         self.owner = owner
         self.copies = copies
         self.overwrite = overwrite
         self.placed: dict[int, list[Copy]] = {}
-        self.staged = File("", "", 0, 0, owner, 0, copies, copies, array("I"))
+        self.staged = File("", "", 0, 0, owner, 0, copies, copies, array("I")).coded(coding, b"", b"")
         self.paths: Sequence[str] = ()
         self.appends_to = ""
         self.base: File | None = None
@@ -50,14 +51,24 @@ class Upload:
     def slots(self) -> int:
         return (len(self.placed) + self.staged.block_count) * self.copies
 
-    def stage(self, blocks: Sequence[StoredBlock]) -> None:
+    def stage(self, blocks: Sequence[StoredBlock], codes: Sequence[BlockCode] = ()) -> None:
         stamps = {block.stamp for block in blocks}
         if len(stamps) != len(blocks) or not stamps <= self.placed.keys():
             raise Invalid("each block needs the stamp of a different placement of this upload")
         if not all(0 < block.size <= BLOCK_BYTES for block in blocks):
             raise Invalid(f"a block holds from 1 to {BLOCK_BYTES} bytes")
-        for stamp, size, checksum in blocks:
-            self.staged.words.extend(block_row(size, checksum, self.placed.pop(stamp), self.copies))
+        self._check_codes(blocks, codes)
+        for (stamp, size, checksum), code in zip_longest(blocks, codes):
+            self.staged.add_block(block_row(size, checksum, self.placed.pop(stamp), self.copies), code)
+
+    def _check_codes(self, blocks: Sequence[StoredBlock], codes: Sequence[BlockCode]) -> None:
+        coding = self.staged.coding
+        if len(codes) != (len(blocks) if coding else 0):
+            raise Invalid("each block of a coded upload needs a code, and no other block has one")
+        for block, code in zip(blocks, codes, strict=False):
+            most = BLOCK_BYTES if coding & (COMPRESS | DEDUP) else block.size
+            if not block.size <= code.size <= most or len(code.proof) != proof_bytes(coding):
+                raise Invalid("a block's code does not fit its size, or the upload's coding")
 
     def reservations(self) -> Iterator[Copy]:
         for copies in self.placed.values():

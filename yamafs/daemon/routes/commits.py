@@ -9,6 +9,7 @@ from itertools import accumulate, pairwise
 
 from metadata.changes import AddFiles, AppendDraft, Change, ExtendFile, FileRow, PublishDraft, pack_words
 from metadata.tree import TRASH_INDEX, Directory, File, row_words
+from protocol.coding import key_bytes
 from protocol.errors import Exists, Invalid, IsADirectory, NotADirectory, NotFound, Stale
 from protocol.limits import PAGE_ROWS
 from protocol.messages.names import BINARY, CSV_CUTS, TEXT, Entries
@@ -43,7 +44,7 @@ def find_places(system: System, paths: Sequence[str], overwrite: bool) -> list[P
 def commit(system: System, session: Session, request: Commit) -> Steps[Entries]:
     upload = system.uploads.of(session)
     try:
-        upload.stage(request.blocks)
+        upload.stage(request.blocks, request.codes)
         _check_files(upload, request.files)
         places = _check_places(system, upload, request.files)
         _check_quotas(system, upload, request.files, places)
@@ -73,11 +74,17 @@ def _check_files(upload: Upload, files: Sequence[NewFile]) -> None:
             raise Invalid(
                 f"only text is cut as CSV, in one of these ways: {', '.join(filter(None, CSV_CUTS))}"
             )
+        if len(file.key) != key_bytes(staged.coding):
+            raise Invalid("an encrypted file needs a wrapped key, and no other file has one")
         if base and base.size and (base.type, file.type) == (BINARY, TEXT):
             raise Invalid(f"{file.path} is binary, and an append cannot make it text")
         if file.replaces_last:
             size = sum(staged.block_sizes(0, PAGE_ROWS))
-            if not base or not base.block_count or size < base.content(base.block_count - 1)[0]:
+            if (
+                not base
+                or not base.block_count
+                or size < base.block_sizes(base.block_count - 1, base.block_count)[0]
+            ):
                 raise Invalid("only an append replaces a last block, and then with at least as many bytes")
 
 
@@ -108,8 +115,10 @@ def _check_quotas(system: System, upload: Upload, files: Sequence[NewFile], plac
 def _row(system: System, upload: Upload, file: NewFile, place: tuple[int, str], blocks: range) -> FileRow:
     stride = row_words(upload.copies)
     words = upload.staged.words[blocks.start * stride : blocks.stop * stride]
-    size, mtime_ns, version = sum(words[::stride]), _mtime_ns(system, file), system.cluster.new_stamp()
-    content = (upload.copies, pack_words(words), file.csv)
+    size = sum(upload.staged.block_sizes(blocks.start, blocks.stop))
+    mtime_ns, version = _mtime_ns(system, file), system.cluster.new_stamp()
+    codes = upload.staged.packed_codes(blocks.start, blocks.stop)
+    content = (upload.copies, pack_words(words), file.csv, upload.staged.coding, file.key, codes)
     return FileRow(place[0], place[1], file.type, size, mtime_ns, upload.owner, version, *content)
 
 
@@ -118,7 +127,8 @@ def _extension(system: System, upload: Upload, file: NewFile, base: File, kept: 
     stride = row_words(upload.copies)
     words = pack_words(upload.staged.words[blocks.start * stride : blocks.stop * stride])
     end = (base.parent.index, base.name, base.size, kept)
-    return ExtendFile(*end, file.type, file.csv, _mtime_ns(system, file), upload.copies, words)
+    content = (upload.copies, words, file.key, upload.staged.packed_codes(blocks.start, blocks.stop))
+    return ExtendFile(*end, file.type, file.csv, _mtime_ns(system, file), *content)
 
 
 def _mtime_ns(system: System, file: NewFile) -> int:

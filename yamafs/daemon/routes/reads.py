@@ -6,12 +6,13 @@ from functools import lru_cache
 from itertools import accumulate
 
 from metadata.tree import File
+from protocol.coding import BlockCode
 from protocol.errors import Corrupt, Error, IsADirectory, NotADirectory, NotFound, Stale
 from protocol.limits import BLOCK_BYTES, PAGE_ROWS
 from protocol.messages import transfer
 from protocol.messages.admin import STABLE
 from protocol.messages.names import Entry
-from protocol.messages.transfer import BlockMap, Locate, MappedBlock, ReadFile, SlotGrant, Span
+from protocol.messages.transfer import BlockMap, Locate, MappedBlock, ReadFile, SlotGrant, Span, SpanKey
 from yamafs.daemon.cluster import Cluster, Contacts
 from yamafs.daemon.lookup import describe, find_file
 from yamafs.daemon.members import CORRUPT, GOOD, MISSING, UNKNOWN
@@ -29,9 +30,16 @@ class MapBuilder:
         self._contacts = Contacts(cluster, user)
         self.blocks: list[MappedBlock] = []
         self._slots: list[SlotGrant] = []
+        self._codes: list[BlockCode] = []
+        self._keys: list[SpanKey] = []
 
     def add(self, file: File, blocks: range) -> None:
         contacts = self._contacts
+        if file.coding:
+            self._codes += file.codes(blocks.start, blocks.stop)
+        if file.key:
+            before = file.codes(max(blocks.start - 1, 0), blocks.start)
+            self._keys.append(SpanKey(file.key, before[0].proof if before else b""))
         for block in blocks:
             content, copies = file.content(block), file.copies_of(block)
             self.blocks.append(MappedBlock(*content, len(copies)))
@@ -45,7 +53,9 @@ class MapBuilder:
                 )
 
     def finish(self, files: list[Entry], spans: list[Span], stamps: list[int]) -> BlockMap:
-        return BlockMap(files, spans, self.blocks, self._slots, self._contacts.nodes, stamps)
+        return BlockMap(
+            files, spans, self.blocks, self._slots, self._contacts.nodes, stamps, self._codes, self._keys
+        )
 
 
 @lru_cache(maxsize=4)
@@ -66,7 +76,7 @@ def _block_at(file: File, offset: int) -> tuple[int, int]:
     if offset >= file.size:
         return file.block_count, file.size
     last = file.block_count - 1
-    last_start = file.size - file.content(last)[0]
+    last_start = file.size - file.block_sizes(last, last + 1)[0]
     if offset >= last_start:
         return last, last_start
     if last_start == last * BLOCK_BYTES:

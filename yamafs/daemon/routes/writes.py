@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from contextlib import suppress
 
-from metadata.tree import File, row_words
+from metadata.tree import File
+from protocol.coding import DEDUP, ENCRYPT, NO_DEDUP_OF_SECRETS, coding_names, is_coding
 from protocol.errors import Corrupt, Invalid, IsADirectory, NotADirectory, NotFound
 from protocol.limits import BLOCK_BYTES, COPIES_MAX, PAGE_ROWS
 from protocol.messages.session import Done, Ping, Recall, Recalled
@@ -56,17 +57,31 @@ def _sizes(request: BeginUpload) -> Sequence[int]:
     return [least] * len(request.paths)
 
 
+def _coding(request: BeginUpload, base: File | None) -> int:
+    coding = base.coding if base else request.coding
+    if request.coding & ENCRYPT and request.coding & DEDUP:
+        raise Invalid(NO_DEDUP_OF_SECRETS)
+    if not is_coding(request.coding) or request.coding & request.declined:
+        raise Invalid("that is no coding which this daemon knows")
+    for how, flags in (("without", request.coding & ~coding), ("with", request.declined & coding)):
+        if flags:
+            option = coding_names(flags)[0]
+            raise Invalid(f"{request.paths[0]} was stored {how} --{option}, and an append cannot change that")
+    return coding
+
+
 @route(BeginUpload, Role.WRITER, Effect.PREPARES, lambda request: request.paths)
 def begin_upload(system: System, session: Session, request: BeginUpload) -> Steps[Placements]:
     base = _base(system, request) if request.append else None
     copies = base.copies if base else request.copies or system.settings.copies
     check_copies(copies)
     places = find_places(system, request.paths, request.overwrite or request.append)
-    upload = Upload(session.user.name, copies, request.overwrite)
+    upload = Upload(session.user.name, copies, request.overwrite, _coding(request, base))
     upload.paths = request.paths
     if request.append:
         upload.appends_to, upload.base = request.paths[0], base
     files = [describe(system.state, base)] if base else ()
+    key = base.key if base else b""
     system.uploads.begin(session, upload, request.blocks, places, _sizes(request))
     if request.check_only:
         yield from system.uploads.end(session)
@@ -76,7 +91,7 @@ def begin_upload(system: System, session: Session, request: BeginUpload) -> Step
     except OSError:
         yield from system.uploads.end(session)
         raise
-    placements.files = files
+    placements.files, placements.coding, placements.key = files, upload.staged.coding, key
     return placements
 
 
@@ -92,7 +107,7 @@ def allocate(system: System, session: Session, request: Allocate) -> Steps[Place
 
 @route(Stage, Role.WRITER, Effect.PREPARES, no_path)
 def stage(system: System, session: Session, request: Stage) -> Done:
-    system.uploads.of(session).stage(request.blocks)
+    system.uploads.of(session).stage(request.blocks, request.codes)
     return Done()
 
 
@@ -107,7 +122,7 @@ def unstage(system: System, session: Session, request: Unstage) -> BlockMap:
     for block in range(request.first, end):
         stamps.append(system.cluster.new_stamp())
         upload.placed[stamps[-1]] = staged.copies_of(block)
-    del staged.words[request.first * row_words(upload.copies) : end * row_words(upload.copies)]
+    staged.take_out(request.first, end)
     return builder.finish([], [], stamps)
 
 
