@@ -345,8 +345,9 @@ class SlotStore:
             self._changed.update(dict.fromkeys(slots))
 
     def take_changes(self, limit: int) -> list[SlotState]:
+        """A slot that is being written again waits for its sync, or its new copy would be taken for bad."""
         with self._lock:
-            slots = list(islice(self._changed, limit))
+            slots = list(islice((slot for slot in self._changed if slot not in self._pending), limit))
             for slot in slots:
                 del self._changed[slot]
             return [self._state(slot) for slot in slots]

@@ -12,6 +12,11 @@ _LABEL = re.compile(r"\w[\w.@-]{0,63}", re.ASCII)
 
 def normalize(path: str, cwd: str = "/") -> str:
     """The absolute form of a path as a person types it."""
+    if path.startswith(f"{SCHEME}//") and (address := path.split("/")[2]):
+        raise Invalid(
+            f"{path} names the daemon {address}, which only the settings can do here; "
+            f"a path alone is written {SCHEME}/data"
+        )
     if path.startswith(SCHEME):
         path = path.removeprefix(SCHEME) or "/"
     if not path:

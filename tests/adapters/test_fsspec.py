@@ -4,6 +4,7 @@ import multiprocessing
 import pickle
 import subprocess
 import sys
+from array import array
 from concurrent.futures import ThreadPoolExecutor
 
 import duckdb
@@ -19,6 +20,7 @@ import yamafs
 from protocol.messages.transfer import BeginUpload, Locate
 from tests.support.inputs import MIB, noise, readings, same
 from yamafs.client import lease, transport
+from yamafs.client.upload import Upload
 
 SALES = pd.DataFrame({"region": ["north", "süd", "north", "a b"], "amount": [1, 2, 3, 4]})
 
@@ -105,6 +107,20 @@ def test_bulk_calls_share_their_requests(fs, tmp_path, monkeypatch):
     assert {path: (tmp_path / path.replace("/tree", "out")).read_bytes() for path in contents} == contents
 
 
+def test_a_dict_is_piped_in_one_upload(fs, monkeypatch):
+    uploads, begin = [], Upload._begin
+    monkeypatch.setattr(Upload, "_begin", lambda upload: uploads.append(upload) or begin(upload))
+    contents = {f"/{n % 3}/{n}": b"%d" % n for n in range(60)} | {"/none": b"", "/long": readings(2 * MIB)}
+    fs.pipe({**contents, "yamafs:///numbers": array("H", [257, 514])}, copies=3)
+    assert (len(uploads), fs.info("/long")["copies"]) == (1, 3)
+    assert same(fs.cat("/", recursive=True), {**contents, "/numbers": b"\1\1\2\2"})
+    with pytest.raises(FileExistsError, match="/none"):
+        fs.pipe({"/new": b"new", "/none": b"some"}, mode="create")
+    with pytest.raises(TypeError):
+        fs.pipe({"/new": b"new", "/none": "text"})
+    assert (fs.exists("/new"), fs.cat("/none")) == (False, b"")
+
+
 def test_put_and_cp_cut_a_file_as_asked(fs, common, tmp_path):
     (tmp_path / "a").write_bytes(b'1;"two\nlines"\n' * 100_000)
     fs.put(tmp_path / "a", "/a", csv=";", copies=3)
@@ -139,6 +155,21 @@ def test_mv_renames(fs, fetched, source, target, expected):
     fs.pipe({"/d/a": b"a", "/d/s/[b]": b"b", "/e/c": b"c"})
     fs.mv(source, target, recursive=True)
     assert (fs.find("/"), fetched) == (expected, [])
+
+
+def test_a_name_with_brackets_is_not_taken_for_a_pattern(fs, tmp_path):
+    fs.pipe({"/a[1]": b"right", "/a1": b"wrong", "/d[1]/f": b"right", "/d1/f": b"wrong", "/e/keep": b""})
+    fs.get("/a[1]", tmp_path / "one")
+    fs.get("/d[1]", tmp_path, recursive=True)
+    assert (tmp_path / "one").read_bytes() == (tmp_path / "d[1]/f").read_bytes() == b"right"
+    fs.cp("/a[1]", "/copy")
+    fs.cp("/d[1]", "/e", recursive=True)
+    fs.mv(["/a[1]"], "/e/")
+    assert fs.cat(("/copy", "/e/a[1]", "/e/d[1]/f")) == dict.fromkeys(
+        ["/copy", "/e/a[1]", "/e/d[1]/f"], b"right"
+    )
+    assert fs.cat("/d[1]", recursive=True) == {"/d[1]/f": b"right"}
+    assert fs.cat("/a[12]") == {"/a1": b"wrong"}
 
 
 def test_removing_takes_what_was_named_and_no_more(fs, common):

@@ -3,13 +3,24 @@
 import gc
 import gzip
 import io
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import fsspec
 import pandas as pd
 import pytest
 
 from tests.support.cluster import wait_until
+from yamafs.adapters import unwinding
+
+
+@contextmanager
+def own_opener(fs, way):
+    file = fs.open("/a", way)
+    try:
+        yield file
+    finally:
+        file.close()
+
 
 OPENERS = {
     "binary": lambda fs, way: fs.open("/a", f"{way}b"),
@@ -67,6 +78,35 @@ def test_a_close_that_is_meant_stores_while_an_exception_is_handled(fs):
         file.write("handled")
         file.close()
     assert fs.cat(["/log", "/report"]) == {"/log": b"handled", "/report": b"failed"}
+
+
+def test_a_failing_block_is_seen_through_a_generator_and_logged(fs, caplog):
+    with suppress(KeyError), own_opener(fs, "w") as file:
+        file.write("half")
+        raise KeyError
+    assert not fs.exists("/a")
+    assert "/a is not stored" in caplog.text
+
+
+def test_a_file_that_its_wrapper_leaves_open_is_not_dropped_in_silence(fs, caplog):
+    with gzip.open(fs.open("/a.gz", "wb"), "wb") as file:
+        file.write(b"all of it")
+    assert not fs.exists("/a.gz")
+    assert "/a.gz is not stored, since it was never closed" in caplog.text
+
+
+def test_an_interpreter_that_hides_failing_blocks_neither_stores_half_nor_drops_quietly(fs, monkeypatch):
+    assert unwinding.EXITS_CAN_BE_TOLD
+    monkeypatch.setattr(unwinding, "opname", ["OTHER"] * 256)
+    monkeypatch.setattr(unwinding, "EXITS_CAN_BE_TOLD", unwinding._exits_can_be_told())
+    fs.write_text("/a", "old")
+    with pytest.raises(OSError, match="/a is not stored"), fs.open("/a", "w") as file:
+        file.write("half")
+        raise KeyError
+    with pytest.raises(KeyError), fs.open("/a", "wb") as file:
+        file.write(b"half")
+        raise KeyError
+    assert fs.cat("/a") == b"old"
 
 
 def test_pandas_failing_halfway_leaves_the_old_file(fs):

@@ -147,3 +147,10 @@ def test_the_command_previews_reports_and_explains_a_missing_prefix(common, tree
     assert b"write yamafs:/t/deep" in result.stderr
     with pytest.raises(yamafs.Invalid, match="both sides"):
         common.fs.sync("yamafs:/t", "yamafs:/u")
+
+
+def test_a_url_with_an_address_is_not_taken_for_a_path(common, tree):
+    with pytest.raises(yamafs.Invalid, match="names the daemon"):
+        common.fs.sync(tree, "yamafs://127.0.0.1:1/t")
+    common.fs.sync(tree, "yamafs:///t")
+    assert common.fs.listdir("/") == ["t"]

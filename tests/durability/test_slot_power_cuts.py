@@ -168,3 +168,14 @@ def test_requests_that_meet_a_closed_store_fail_with_our_errors(tmp_path):
             request()
     store.free([0], 3)
     assert (tmp_path / "data.bin").read_bytes()[:5] == b"block"
+
+
+def test_news_of_an_old_copy_casts_no_doubt_on_the_next_one_in_its_slot():
+    store = open_store(FakeDisk(0))
+    put(store, 0, 1, b"old")
+    put(store, 1, 1, b"other")
+    store.free([0], 2)
+    store.write(0, 3, checksum_of(b"next"), b"next")
+    assert [state.slot for state in store.take_changes(1)] == [1]
+    store.confirm([(0, 3)])
+    assert store.take_changes(9) == [(0, 4, checksum_of(b"next"), False)]

@@ -14,9 +14,10 @@ from protocol.extras import needs_extra
 from protocol.messages.names import BINARY, Entry
 from yamafs.client.admin import check_copies
 from yamafs.client.api import Client, connect
-from yamafs.client.copy_in import PutOptions, put_paths
+from yamafs.client.copy_in import PutOptions, put_contents, put_paths
 from yamafs.client.copy_out import get_files
 from yamafs.client.transfers import LocalPath, Meter, Progress
+from yamafs.client.writer import flat
 
 with needs_extra("fsspec", "the fsspec backend"):
     from fsspec import AbstractFileSystem
@@ -218,6 +219,30 @@ class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
             raise NotFound(f"nothing matches {path}")
         return list(dict.fromkeys(found))
 
+    def expand_path(
+        self, path: Any, recursive: bool = False, maxdepth: int | None = None, **options: Any
+    ) -> list[str]:
+        """As in `matches`, a name that exists is no pattern."""
+        given = [path] if isinstance(path, str | os.PathLike) else list(path)
+        names = {self._own_path(one) for one in given if self._looks_like_pattern(one)}
+        found = {one for name in names if recursive for one in self.find(name, maxdepth, withdirs=True)}
+        if (rest := [one for one in given if self._own_path(one) not in names]) or not names:
+            found.update(super().expand_path(rest, recursive, maxdepth, **options))
+        return sorted(found | names)
+
+    def _looks_like_pattern(self, path: str) -> bool:
+        """Whether this is the name of something, which fsspec would take for a pattern."""
+        return has_magic(self._own_path(path)) and self.exists(path)
+
+    def _spelled_out(self, source: Any, target: Any, is_directory: Callable[[str], bool]) -> tuple[Any, Any]:
+        """fsspec has other rules for the target of a pattern, which must not hold for a name."""
+        source, target = stringify_path(source), stringify_path(target)
+        if not (isinstance(source, str) and isinstance(target, str) and self._looks_like_pattern(source)):
+            return source, target
+        if not source.endswith("/") and (target.endswith("/") or is_directory(target)):
+            target = f"{target.rstrip('/')}/{paths.basename(self._own_path(source))}"
+        return (source, target) if self.isdir(source) else ([source], [target])
+
     def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
         """A whole tree goes at once, and is one entry in the trash."""
         if recursive and maxdepth is not None:
@@ -246,7 +271,7 @@ class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
                 self._rename(source, target)
                 return
         plan = _Plan(self)
-        AbstractFileSystem.copy(plan, path1, path2, recursive, maxdepth)
+        plan.copy(path1, path2, recursive, maxdepth)
         pairs = [(self._own_path(source), self._own_path(target)) for source, target in plan.pairs]
         directories = {source: target for source, target in pairs if plan.isdir(source)}
         for source, target in directories.items():
@@ -355,7 +380,7 @@ class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def cat(self, path: Any, recursive: bool = False, on_error: str = "raise", **options: Any) -> Any:
         plan = _Plan(self)
         wanted = plan.expand_path(path, recursive=True) if recursive else plan.matches(path)
-        if not isinstance(path, list) and wanted == [self._own_path(path)]:
+        if not isinstance(path, list | tuple | set) and wanted == [self._own_path(path)]:
             return self.cat_file(path, **options)
         wanted = [one for one in wanted if one not in plan.seen or plan.isfile(one)]
         is_range = options.get("start") is not None or options.get("end") is not None
@@ -374,6 +399,18 @@ class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return {
             one: data for one, data in contents.items() if on_error == "return" or isinstance(data, bytes)
         }
+
+    def copy(self, path1: Any, path2: Any, *arguments: Any, **options: Any) -> None:
+        super().copy(*self._spelled_out(path1, path2, self.isdir), *arguments, **options)
+
+    def pipe(self, path: Any, value: bytes | None = None, mode: str = "overwrite", **options: Any) -> None:
+        if not isinstance(path, dict) or self._intrans:
+            super().pipe(stringify_path(path), value, mode=mode, **options)
+            return
+        contents = {self._own_path(one): flat(data) for one, data in path.items()}
+        chosen = PutOptions(overwrite=mode != "create", **_storing(options))
+        self._make_directories(map(paths.parent, contents))
+        put_contents(self.client._transport, contents, chosen)
 
     def put(
         self,
@@ -417,9 +454,8 @@ class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
         **_: Any,
     ) -> None:
         plan = _Plan(self)
-        AbstractFileSystem.get(
-            plan, stringify_path(rpath), stringify_path(lpath), recursive, maxdepth=maxdepth
-        )
+        rpath, lpath = self._spelled_out(rpath, lpath, os.path.isdir)
+        AbstractFileSystem.get(plan, rpath, lpath, recursive, maxdepth=maxdepth)
         self._get_pairs(plan.pairs, plan.info, _reporting_to(callback))
 
     def _get_pairs(self, pairs: Pairs, info: Callable[[str], Info], progress: Progress) -> None:

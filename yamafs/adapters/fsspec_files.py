@@ -1,20 +1,23 @@
 """The file objects that fsspec hands out. The one for writing publishes only after a clean close."""
 
 import io
-import sys
+import logging
+import os
 from collections.abc import Callable
-from opcode import opname
 from typing import TYPE_CHECKING, Any
 
 from fsspec.spec import AbstractBufferedFile
 
-from protocol.errors import Stale
+from protocol.errors import Error, Stale
 from protocol.limits import BLOCK_BYTES
+from yamafs.adapters.unwinding import FailureWatch
 from yamafs.client.files import FileReader
 from yamafs.client.writer import FileWriter
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
+
+log = logging.getLogger("yamafs")
 
 SCAN_BYTES_MIN = 2 * BLOCK_BYTES
 
@@ -51,19 +54,6 @@ class InputFile(AbstractBufferedFile):  # type: ignore[misc]
             self._reader.close()
 
 
-def _failing_with_block() -> BaseException | None:
-    """The exception with which a `with` block is being left at this moment, if one is.
-
-    `fsspec.open`, pandas and `io.TextIOWrapper` all exit by a plain `close()`. An exception that is merely
-    being handled is no sign: a `close()` in an `except` clause is meant, and must store the file.
-    """
-    error = sys.exception()
-    if error is None or error.__traceback__ is None:
-        return None
-    frame = error.__traceback__.tb_frame
-    return error if opname[frame.f_code.co_code[frame.f_lasti]] == "WITH_EXCEPT_START" else None
-
-
 class OutputFile(io.BufferedIOBase):
     """A `FileWriter` that keeps its promise beneath other people's wrappers, and in a transaction."""
 
@@ -71,7 +61,8 @@ class OutputFile(io.BufferedIOBase):
         self.fs, self.path, self.mode, self.autocommit = fs, writer.name, mode, autocommit
         self._writer = writer
         self._abandoned = False
-        self._older_failure = _failing_with_block()  # An `__exit__` may well write a file of its own.
+        self._pid = os.getpid()
+        self._watch = FailureWatch()
 
     def writable(self) -> bool:
         return True
@@ -93,11 +84,26 @@ class OutputFile(io.BufferedIOBase):
             return
         super().close()
         if self._abandoned:
+            if self._pid == os.getpid():  # `gzip.open` and others never close a file that they were given.
+                log.warning("%s is not stored, since it was never closed", self.path)
             self._writer.__del__()  # A finalizer must not wait for the network.
-        elif _failing_with_block() not in (None, self._older_failure):
+        elif (has_failed := self._watch.has_failed()) is None:
             self.discard()
+            raise Error(
+                f"{self.path} is not stored, since it was closed while an exception was being handled"
+            )
+        elif has_failed:
+            self.discard()
+            # The exception may yet be swallowed, and whoever closed the file may have meant it.
+            log.warning("%s is not stored, since the `with` block that closed it failed", self.path)
         elif self.autocommit:
             self.commit()
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is None:
+            self.close()
+        else:
+            self.discard()
 
     def commit(self) -> None:
         self._writer.close()

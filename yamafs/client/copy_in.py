@@ -4,7 +4,7 @@ import io
 import logging
 import os
 import stat
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -22,6 +22,7 @@ from protocol.errors import (
     NotFound,
     from_os,
 )
+from protocol.frames import Buffer
 from protocol.limits import MIB, PAGE_BYTES, PAGE_ROWS
 from protocol.messages.names import Entry, MakeDirectories, Remove
 from protocol.messages.transfer import BeginUpload
@@ -64,6 +65,7 @@ class Item(NamedTuple):
     path: str
     size: int | None  # None for a directory.
     mtime_ns: int
+    content: Buffer | None = None  # If there is one, `local` is only what errors call it.
 
 
 def put_stream(
@@ -110,6 +112,12 @@ def put_paths(transport: Transport, pairs: Sequence[tuple[str, str]], options: P
     items = (item for local, path in pairs for item in _items(local, path, options, lambda _text: None))
     put_items(transport, items, present, options, meter)
     return meter.done
+
+
+def put_contents(transport: Transport, contents: Mapping[str, Buffer], options: PutOptions) -> None:
+    """Store each content at its path, in batches as `put_paths` does."""
+    items = [Item(path, path, len(content), 0, content) for path, content in contents.items()]
+    put_items(transport, items, (), options, Meter(None, None))
 
 
 class _Batch(NamedTuple):
@@ -187,7 +195,7 @@ def put_items(
 
 
 def _can_be_read_again(files: list[Item]) -> bool:
-    return all(os.path.isfile(item.local) for item in files)
+    return all(item.content is not None or os.path.isfile(item.local) for item in files)
 
 
 def _send_files(transport: Transport, files: list[Item], options: PutOptions, meter: Meter) -> Upload:
@@ -196,6 +204,10 @@ def _send_files(transport: Transport, files: list[Item], options: PutOptions, me
         upload = undo.enter_context(options.begin(transport, names, blocks))
         for item in files:
             sink = FileSink(upload, item.path, options.type, item.local, options.notify, options.csv)
+            if item.content is not None:
+                sink.write(item.content)
+                sink.finish()
+                continue
             try:
                 source = open(item.local, "rb", buffering=0)  # noqa: SIM115 - only this error is the file's
             except OSError as error:

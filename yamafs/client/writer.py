@@ -8,11 +8,20 @@ from types import TracebackType
 from typing import TYPE_CHECKING
 
 from protocol.errors import Invalid
+from protocol.frames import Buffer
 from protocol.messages.names import Entry
 from yamafs.client.upload import FileSink, Upload, check_mtime
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
+
+
+def flat(data: "ReadableBuffer") -> Buffer:
+    """Any buffer, such as an array of numbers, as a row of bytes."""
+    if isinstance(data, bytes):
+        return data
+    view = memoryview(data)
+    return view.cast("B") if view.c_contiguous and view.nbytes else view.tobytes()
 
 
 class FileWriter(io.BufferedIOBase):
@@ -64,16 +73,15 @@ class FileWriter(io.BufferedIOBase):
             raise ValueError("I/O operation on closed file")
         if self._failure:
             raise self._failure
-        view = memoryview(data)
-        flat = data if isinstance(data, bytes) else view.cast("B") if view.c_contiguous else view.tobytes()
+        data = flat(data)
         try:
-            self._sink.write(flat)
+            self._sink.write(data)
         except BaseException as error:
             # Part of the data may be missing now, so a later `close` must not publish the rest.
             self._failure = error
             self._upload.abort()
             raise
-        return view.nbytes
+        return len(data)
 
     def close(self) -> None:
         """Commit. When this returns, the file is on every one of its disks."""

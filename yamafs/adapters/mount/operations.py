@@ -161,10 +161,10 @@ class Operations:
     chown = chmod
 
     @_call
-    def symlink(self, path: str, *_: object) -> None:
+    def link(self, path: str, *_: object) -> None:
         raise OSError(errno.EPERM, f"{self._remote(path)}: yamafs has no links, pipes or devices")
 
-    link = mknod = symlink
+    symlink = mknod = link
 
     @_call
     def statfs(self, _path: str) -> dict[str, int]:
