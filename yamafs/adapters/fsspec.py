@@ -230,7 +230,7 @@ class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
             found.update(super().expand_path(rest, recursive, maxdepth, **options))
         return sorted(found | names)
 
-    def _looks_like_pattern(self, path: str) -> bool:
+    def _looks_like_pattern(self, path: Any) -> bool:
         """Whether this is the name of something, which fsspec would take for a pattern."""
         return has_magic(self._own_path(path)) and self.exists(path)
 
