@@ -3,6 +3,7 @@
 import pytest
 
 from tests.docs.pages import SALES
+from tests.support.cluster import wait_until
 from yamafs.gateway.calls import CALLS, PREVIEW_BYTES
 
 
@@ -24,6 +25,7 @@ def test_a_reader_can_change_nothing(gateway):
         **dict.fromkeys(["mkdir", "remove", "restore"], path),
         **dict.fromkeys(["add_node", "drain_node", "remove_node"], node),
         **{name: {} for name in ("empty_trash", "repair", "scrub", "rebalance")},
+        "rehearse_upload": {**path, "size": "1"},
         "rename": {**path, "new_path": "/b"},
     }
     assert {call(gateway, name, token, **given).status_code for name, given in changes.items()} == {403}
@@ -72,6 +74,8 @@ def test_a_preview_reads_text_as_people_save_it(gateway, content, text):
 def test_a_file_is_mapped_only_where_it_is_asked_for(gateway):
     fs = gateway.cluster.fs
     fs.write_bytes("/a", SALES)
+    # A node that was reporting on its slots during the write has to confirm its copies afterwards.
+    wait_until(lambda: {copy.state for block in fs.blocks("/a") for copy in block.copies} == {"good"})
     first, second, third = fs.blocks("/a")
     assert [block.number for block in (first, second, third)] == [0, 1, 2]
     assert fs.blocks("/a", second.offset, second.size) == [second]

@@ -192,10 +192,21 @@ def test_a_dropped_folder_is_uploaded_with_all_that_is_in_it(gateway, visit, tmp
     assert stored == {"/nothing": 0, "/tree": 0, "/tree/empty": 0, "/tree/leaf": 4}
     for name in ("tree/leaf", "nothing"):
         (tmp_path / name).write_bytes(b"new")
+    expect(rows(page)).to_have_count(2)  # A drop is lost if its target is replaced after the last move.
     drop()
     page.get_by_label("Do the same with the rest").check()
     answer(page, "Replace")
     wait_until(lambda: gateway.cluster.fs.usage().size == 6, "both files to be replaced")
+
+
+def test_a_file_that_cannot_fit_is_never_sent(gateway, visit, tmp_path):
+    with open(tmp_path / "huge", "wb") as file:
+        file.truncate(7 << 30)
+    page, methods = visit(gateway, "/files/"), set()
+    page.on("request", lambda request: methods.add(request.method))
+    page.locator("#chooser").set_input_files(tmp_path / "huge")
+    expect(page.get_by_role("alert")).to_contain_text("huge was not uploaded: no space left")
+    assert "PUT" not in methods
 
 
 def test_names_and_contents_stay_text(gateway, visit):
@@ -274,7 +285,7 @@ def test_each_role_sees_only_what_it_may_do(gateway, visit):
         fs.revoke_token(name)
 
 
-def test_the_overview_follows_traffic_a_failure_its_repair_and_an_outage(make_cluster, visit):
+def test_the_overview_follows_traffic_a_failure_its_repair_a_new_node_and_an_outage(make_cluster, visit):
     cluster = make_cluster(REPAIR_DELAY=3600, DAEMON_WAIT=0).boot()
     fs, page = cluster.fs, visit(Gateway(cluster))
     expect(page.locator("h1")).to_have_text("Healthy")
@@ -298,6 +309,16 @@ def test_the_overview_follows_traffic_a_failure_its_repair_and_an_outage(make_cl
     press(page, "Remove")
     answer(page, "Remove")
     expect(page.locator("h1")).to_have_text("Healthy")
+
+    cluster.start_node("disk4")
+    page.locator(".verdict").get_by_role("link", name="disk4").click()
+    expect(page.locator(".problem")).to_have_text(
+        "disk4 is unknown to this system; admit it with node add disk4"
+    )
+    press(page, "Admit")
+    expect(page.locator("h1 .badge")).to_have_text("live")
+    expect(page.locator(".slots")).to_have_accessible_name("0 of 64 slots taken")
+    go(page, "/")
 
     cluster.kill("daemon")
     expect(page.locator("h1")).to_have_text("Out of reach")

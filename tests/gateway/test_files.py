@@ -1,12 +1,14 @@
 """`/files`, and what holds for every transfer: whole or nothing, bounded, and as the caller."""
 
 import gzip
+import http.client
 import socket
 from urllib.parse import quote
 
 import pytest
 import requests
 
+from protocol.errors import Invalid
 from protocol.limits import MIB
 from tests.support.cluster import PATIENCE_S, wait_until
 from tests.support.inputs import noise
@@ -97,8 +99,15 @@ def test_refusals_name_their_cause(gateway):
     ]:
         answer = gateway.request(method, f"/files{path}")
         assert (answer.status_code, words in answer.json()["message"]) == (status, True), answer.text
-    partial = {"Content-Range": "bytes 2-3/4"}
-    assert gateway.request("PUT", "/files/f?overwrite=true", data=b"xx", headers=partial).status_code == 400
+    for header, value, status in [
+        ("Content-Range", "bytes 2-3/4", 400),
+        ("If-Match", '"1-4"', 400),
+        ("If-None-Match", '"1-4"', 400),
+        ("If-Unmodified-Since", "Thu, 01 Jan 1970 00:00:00 GMT", 400),
+        ("If-None-Match", "*", 412),
+    ]:
+        answer = gateway.request("PUT", "/files/f?overwrite=true", data=b"xx", headers={header: value})
+        assert answer.status_code == status
     assert gateway.cluster.fs.listdir() == ["f"] and gateway.cluster.fs.read_bytes("/f") == b"kept"
 
 
@@ -110,7 +119,8 @@ def test_the_gateway_has_no_rights_but_the_caller_s(gateway):
     for token in ("", " ", "nonsense", "é", reader[:-3]):
         answer = gateway.request("GET", "/files/secret", token)
         assert (answer.status_code, answer.headers["WWW-Authenticate"]) == (401, 'Bearer realm="yamafs"')
-    assert gateway.request("GET", f"/files/secret?delegation={reader}", "").content == b"s"
+    for name in ("delegation", "Delegation"):
+        assert gateway.request("GET", f"/files/secret?{name}={reader}", "").content == b"s"
     assert gateway.request("PUT", "/files/team/f", reader).status_code == 403
     assert gateway.request("GET", "/files/secret", writer).status_code == 403
     assert gateway.request("PUT", "/files/team/new/f", writer).ok and fs.stat("/team/new/f").owner == "http-w"
@@ -119,9 +129,11 @@ def test_the_gateway_has_no_rights_but_the_caller_s(gateway):
         assert gateway.request("GET", "/files/team/new/f", token).status_code in (401, 403)
 
 
-def begin_put(gateway, path, headers):
+def begin_put(gateway, path, headers, method="PUT"):
     connection = socket.create_connection(("127.0.0.1", gateway.port), PATIENCE_S)
-    head = f"PUT {path} HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {gateway.token}\r\n{headers}\r\n\r\n"
+    head = (
+        f"{method} {path} HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {gateway.token}\r\n{headers}\r\n\r\n"
+    )
     connection.sendall(head.encode())
     return connection
 
@@ -146,6 +158,38 @@ def test_a_body_is_asked_for_only_when_it_will_be_taken(gateway):
     with begin_put(gateway, "/files/f", headers) as connection:
         answer = connection.recv(4096)
         assert answer.startswith(b"HTTP/1.1 409") and b"Connection: close" in answer
+
+
+@pytest.mark.parametrize("size", [7 << 30, 1 << 60])
+def test_an_upload_that_cannot_fit_is_refused_before_its_body_and_spares_the_trash(gateway, size):
+    fs = gateway.cluster.fs
+    for path in ("/f", "/old"):
+        fs.write_bytes(path, b"kept")
+    fs.remove("/old")
+    for method, target, status in [
+        ("PUT", "/files/big", 507),
+        ("PUT", "/files/new/big", 507),
+        ("PUT", "/webhdfs/v1/big?op=CREATE", 403),
+        ("PUT", "/webhdfs/v1/big?op=CREATE&data=true", 403),
+        ("POST", "/webhdfs/v1/f?op=APPEND", 403),
+        ("POST", "/webhdfs/v1/f?op=APPEND&data=true", 403),
+    ]:
+        with begin_put(gateway, target, f"Content-Length: {size}", method) as connection:
+            answer = http.client.HTTPResponse(connection)
+            answer.begin()
+            assert (answer.status, b"no space left" in answer.read()) == (status, True), target
+    assert [entry.path for entry in fs.list_trash()] == ["/old"] and gateway.cluster.used_slots() == 4
+
+
+def test_a_size_is_only_a_forecast(gateway):
+    fs = gateway.cluster.fs
+    for size in (1, 9 * MIB):
+        with fs.open("/f", "wb", size=size) as file:
+            file.write(CONTENT)
+        assert fs.read_bytes("/f") == CONTENT
+    wait_until(lambda: gateway.cluster.used_slots() == 6, "the spare slots to be freed")
+    with pytest.raises(Invalid, match="cannot have"):
+        fs.open("/f", "wb", size=-1)
 
 
 def test_a_late_failure_breaks_the_connection(gateway):

@@ -1,13 +1,15 @@
 """`connect`, and the `Client` that it returns."""
 
 import io
+import operator
 import os
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from typing import IO, Any, Literal, Self, overload
 
 from protocol import paths
-from protocol.errors import Invalid, NotADirectory, NotFound
+from protocol.errors import Invalid, NoSpace, NotADirectory, NotFound
 from protocol.frames import Buffer
+from protocol.limits import BLOCK_BYTES, CLUSTER_SLOTS_MAX
 from protocol.messages import names
 from protocol.messages.names import Entry, TrashEntry, Usage
 from protocol.messages.transfer import StoreFile
@@ -254,6 +256,7 @@ class Client(AdminCalls, RuleCalls):
         type: str | None = None,
         csv: Csv = None,
         copies: int | None = None,
+        size: int | None = None,
     ) -> FileWriter: ...
 
     @overload
@@ -267,12 +270,16 @@ class Client(AdminCalls, RuleCalls):
         type: str | None = None,
         csv: Csv = None,
         copies: int | None = None,
+        size: int | None = None,
         encoding: str = "utf-8",
         errors: str | None = None,
         newline: str | None = None,
         **unknown: Any,
     ) -> Any:
-        """A file object. "w" replaces, "x" refuses and "a" extends an existing file, on a clean close."""
+        """A file object. "w" replaces, "x" refuses and "a" extends an existing file, on a clean close.
+
+        `size` is the number of bytes that will be written. If they cannot fit, the file is not opened.
+        """
         if unknown:
             raise TypeError(f"open() got an unexpected keyword argument {next(iter(unknown))!r}")
         if mode not in [letter + form for letter in "rwxa" for form in ("", "t", "b")]:
@@ -283,7 +290,12 @@ class Client(AdminCalls, RuleCalls):
             return reader if mode == "rb" else io.TextIOWrapper(reader, encoding, errors, newline)
         way = mode[0]
         upload = Upload(
-            self._transport, [path], overwrite=way == "w", append=way == "a", copies=check_copies(copies)
+            self._transport,
+            [path],
+            overwrite=way == "w",
+            append=way == "a",
+            copies=check_copies(copies),
+            sizes=[_check_size(size)],
         )
         try:
             writer = FileWriter(upload, FileSink(upload, path, type, path, None, csv), path, f"{way}b")
@@ -311,6 +323,14 @@ class Client(AdminCalls, RuleCalls):
     def read_via_daemon(self, path: str) -> Iterator[bytes]:
         """Like `stream`, for a program that cannot reach the DataNodes."""
         return relay.read_file(self._transport, paths.normalize(path))
+
+
+def _check_size(size: int | None) -> int:
+    if (size := operator.index(size or 0)) < 0:
+        raise Invalid(f"a file cannot have {size} bytes")
+    if size > CLUSTER_SLOTS_MAX * BLOCK_BYTES:
+        raise NoSpace(f"no space left: {size:,} bytes are more than any cluster holds")
+    return size
 
 
 def _name_of(local: str) -> str:

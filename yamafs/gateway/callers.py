@@ -15,6 +15,7 @@ from protocol.settings import Settings
 from yamafs.client.api import Client
 from yamafs.gateway.delegation import unwrap
 from yamafs.gateway.errors import Unauthenticated
+from yamafs.gateway.urls import Query
 
 CLIENTS_MAX = 256
 CLIENT_IDLE_S = 60.0
@@ -82,7 +83,7 @@ CALLERS = web.AppKey("callers", Callers)
 
 def token_of(request: web.Request) -> str:
     scheme, _, token = request.headers.get("Authorization", "").partition(" ")
-    return (token if scheme.lower() == "bearer" else unwrap(request.query.get("delegation", ""))).strip()
+    return (token if scheme.lower() == "bearer" else unwrap(Query(request).text("delegation"))).strip()
 
 
 async def caller(request: web.Request) -> Client:

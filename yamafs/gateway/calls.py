@@ -151,6 +151,12 @@ def trash(fs: Client, search: str = "") -> Json:
 
 
 @call
+def rehearse_upload(fs: Client, path: str, size: str) -> None:
+    """A browser sends the whole file before it looks at a refusal, so the page asks first."""
+    fs.open(path, "wb", size=_number(size)).abort()
+
+
+@call
 def mkdir(fs: Client, path: str) -> None:
     fs.mkdir(path, parents=True)
 

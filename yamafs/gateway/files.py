@@ -94,13 +94,18 @@ async def _put(request: web.Request) -> web.StreamResponse:
     fs, path = await caller(request), path_below(request, PREFIX)
     if request.path.endswith("/"):
         raise Invalid(f"{path}: the URL must end in the file's name")
-    for header in ("Content-Range", "If-Match"):  # Ignoring either would replace what was meant to be kept.
+    # Ignoring any of these would replace what was meant to be kept.
+    for header in ("Content-Range", "If-Match", "If-Unmodified-Since"):
         if header in request.headers:
             raise Invalid(f"PUT stores a whole file, and does not take {header}")
-    overwrite = Query(request).flag("overwrite") and request.headers.get("If-None-Match") != "*"
+    if (only_new := request.headers.get("If-None-Match")) not in (None, "*"):
+        raise Invalid("PUT takes If-None-Match only as *")
+    overwrite, size = Query(request).flag("overwrite") and not only_new, request.content_length
     try:
         async with seat(request, fs):
-            await streams.receive(request, lambda: streams.create(fs, path, overwrite=overwrite))
+            await streams.receive(request, lambda: streams.create(fs, path, size, overwrite=overwrite))
     except Exists:
+        if only_new:
+            return refusal(412, {"error": "Exists", "message": f"{path} already exists"})
         raise Exists(f"{path} already exists; add ?overwrite=true to replace it") from None
     return web.Response(status=201)

@@ -81,15 +81,21 @@ async def defer_continue(_request: web.Request) -> None:
 
 
 def create(
-    fs: Client, path: str, *, overwrite: bool, parents: bool = True, copies: int | None = None
+    fs: Client,
+    path: str,
+    size: int | None,
+    *,
+    overwrite: bool,
+    parents: bool = True,
+    copies: int | None = None,
 ) -> FileWriter:
     try:
-        return fs.open(path, "wb" if overwrite else "xb", copies=copies)
+        return fs.open(path, "wb" if overwrite else "xb", copies=copies, size=size)
     except NotFound:
         if not parents:
             raise
     fs.mkdir(paths.parent(path), parents=True, exist_ok=True)
-    return create(fs, path, overwrite=overwrite, parents=False, copies=copies)
+    return create(fs, path, size, overwrite=overwrite, parents=False, copies=copies)
 
 
 async def receive(request: web.Request, begin: Callable[[], FileWriter]) -> None:

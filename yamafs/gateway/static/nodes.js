@@ -61,7 +61,7 @@ export function nodeList() {
         h("span.rack", node.rack ? named(node.rack) : "no rack"),
         h("span", h("b", percent(usedSlots(node), node.total_blocks)), ` of ${slotsSize(node.total_blocks)}`),
       ),
-      (note || work) && h("p.note", { class: note && "warn" }, sentence(note || work)),
+      (note || work) && h("p.note", { class: note && "warn" }, sentence(note || work, node.name)),
     );
   }
 
@@ -184,7 +184,7 @@ export function nodePage(name) {
         h("h1", named(name), stateBadge(node)),
         h("div.actions", isAdmin() && health.state !== "unformatted" && nodeActions(node)),
       ),
-      node.note !== "" && problem({ message: node.note }),
+      node.note !== "" && problem({ message: node.note }, name),
       h(
         "section.card",
         facts([

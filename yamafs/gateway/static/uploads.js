@@ -4,7 +4,7 @@ import { filesChanged } from "./actions.js";
 import { h, redraw } from "./dom.js";
 import { bar } from "./pictures.js";
 import { call, put } from "./session.js";
-import { basename, counted, join, number, percent, printable } from "./text.js";
+import { basename, counted, join, number, percent, printable, SLOT_BYTES } from "./text.js";
 import { ask, button, named, notify } from "./widgets.js";
 
 let queue = []; // { path, file }; a directory has no file.
@@ -91,19 +91,22 @@ async function askToReplace(path) {
   return replaces;
 }
 
+function unlessNotFound(error) {
+  if (error.kind !== "NotFound") throw error;
+}
+
 /** Returns the number of files stored. */
 async function send(job) {
   const { path, file } = job;
   // Asked first, since a browser sends the whole file before it looks at a refusal.
-  const existing = await call("stat", { path }).catch((error) => {
-    if (error.kind !== "NotFound") throw error;
-  });
+  const existing = await call("stat", { path }).catch(unlessNotFound);
   if (!file) {
     if (existing?.type !== "directory") await call("mkdir", { path });
     return 0;
   }
   if (existing?.type === "directory") throw new Error("a directory has that name");
   if (existing && !(replacesAll ?? (await askToReplace(path)))) return 0;
+  if (file.size > SLOT_BYTES) await call("rehearse_upload", { path, size: file.size }).catch(unlessNotFound);
   const onProgress = (sent) => {
     job.sent = sent;
     redraw();

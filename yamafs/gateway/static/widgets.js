@@ -29,12 +29,12 @@ export const named = (text) => h("bdi.name", printable(text));
 
 export const badge = (text, tone) => h("span.badge", { class: tone }, text);
 
-export const problem = (error) => h("p.problem", { role: "alert" }, sentence(error.message));
+export const problem = (error, name) => h("p.problem", { role: "alert" }, sentence(error.message, name));
 
-/** A message of the daemon's, which puts the console's commands in backticks. */
-export const sentence = (text) =>
-  printable(text.charAt(0).toUpperCase() + text.slice(1))
-    .split(/(?<= |^)`([a-z][a-zA-Z_ -]*)`/)
+/** A message of the daemon's, which puts the console's commands in backticks. `name` keeps its case. */
+export const sentence = (text, name) =>
+  printable(name && text.startsWith(`${name} `) ? text : text.charAt(0).toUpperCase() + text.slice(1))
+    .split(/(?<= |^)`([a-z][\w .-]*)`/)
     .map((part, i) => (i % 2 ? h("code", part) : part));
 
 export const facts = (rows) =>

@@ -91,11 +91,14 @@ async def create(call: Call) -> web.StreamResponse:
     if "append" in flags:
         raise call.query.invalid("createflag", "for CREATE; send APPEND")
     overwrite = call.query.flag("overwrite") or "overwrite" in flags
-    parents = call.query.flag("createparent", default=True)
+    parents, size = call.query.flag("createparent", default=True), call.request.content_length
+
+    def begin(parents: bool) -> FileWriter:
+        return streams.create(fs, path, size, overwrite=overwrite, parents=parents, copies=_copies(call))
 
     def rehearse() -> None:
         try:
-            streams.create(fs, path, overwrite=overwrite, parents=False, copies=_copies(call)).abort()
+            begin(parents=False).abort()
         except NotFound:
             if not parents:
                 raise RemoteException(
@@ -105,10 +108,7 @@ async def create(call: Call) -> web.StreamResponse:
     if not call.query.flag("data"):
         return await _redirect(call, rehearse)
     async with seat(call.request, fs):
-        await streams.receive(
-            call.request,
-            lambda: streams.create(fs, path, overwrite=overwrite, parents=parents, copies=_copies(call)),
-        )
+        await streams.receive(call.request, lambda: begin(parents))
     scheme = "swebhdfs" if call.is_secure else "webhdfs"
     return web.Response(status=201, headers={"Location": f"{scheme}://{call.request.host}{quote(path)}"})
 
@@ -117,7 +117,7 @@ async def create(call: Call) -> web.StreamResponse:
 async def append(call: Call) -> web.StreamResponse:
     def begin() -> FileWriter:
         call.file()  # The library would create it.
-        return call.fs.open(call.path, "ab")
+        return call.fs.open(call.path, "ab", size=call.request.content_length)
 
     if not call.query.flag("data"):
         return await _redirect(call, lambda: begin().abort())
