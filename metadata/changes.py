@@ -149,6 +149,7 @@ class FileRow(NamedTuple):
     coding: U8 = 0
     key: bytes = b""
     codes: bytes = b""
+    width: U8 = 0  # If a shared block has more copies than this file wants.
 
 
 class AddFiles(Change, code=7):
@@ -158,7 +159,18 @@ class AddFiles(Change, code=7):
         for row in self.files:
             directory, name, kind, size, mtime_ns, owner, version, copies, words, csv = row[:10]
             kind, owner = sys.intern(kind), sys.intern(owner)
-            file = File(name, kind, size, mtime_ns, owner, version, copies, copies, unpack_words(words), csv)
+            file = File(
+                name,
+                kind,
+                size,
+                mtime_ns,
+                owner,
+                version,
+                copies,
+                row.width or copies,
+                unpack_words(words),
+                csv,
+            )
             file = file.coded(row.coding, row.key, row.codes)
             state.attach(directory, file)
             state.claim_blocks(file)

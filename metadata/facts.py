@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-from protocol.codec import I64, U16, U32, U64, Record
+from protocol.codec import I64, U8, U16, U32, U64, Record
 
 FACT_TYPES: dict[str, type["Fact"]] = {}
 
@@ -97,4 +97,13 @@ class UserQuota(Quota, folder="user-quotas"):
     """For the files that the user `key` owns."""
 
 
-DIRECTORY_FACTS = (DirectoryQuota.folder,)  # These move with their directory, and go when it is freed.
+class Policy(Fact, folder="policies"):
+    """For the directory whose index is `key`. Copies of 0, and codings in neither set, are inherited."""
+
+    copies: U8
+    on: U8
+    off: U8
+
+
+# These move with their directory, and go when it is freed.
+DIRECTORY_FACTS = (DirectoryQuota.folder, Policy.folder)

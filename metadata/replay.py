@@ -63,10 +63,11 @@ def _fits(state: State, part: Change, slots: int) -> bool:
     match part:
         case changes.AddFiles([row]):
             vacant = _is_vacant(state, row.directory, row.name)
+            width = row.width or row.copies
             sound = _is_kind(row.type, row.csv) and _codes_fit(
-                row.coding, row.key, row.codes, row.words, row.copies
+                row.coding, row.key, row.codes, row.words, width
             )
-            return vacant and sound and _rows_fit(state, row.words, row.copies, slots)
+            return vacant and sound and _rows_fit(state, row.words, width, slots)
         case changes.ExtendFile(directory, name, size, kept, kind, csv, _, width, rows, key, codes):
             goes_on = _ends_at(state, directory, name, size, kept)
             goes_on = goes_on and _codes_fit(state.file(directory, name).coding, key, codes, rows, width)

@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from protocol.codec import I64, U64
+from protocol.codec import I64, U8, U64
 from protocol.frames import Message, Request
-from protocol.messages.session import Done
 
 UNLIMITED, UNCHANGED = -1, -2
 
@@ -52,7 +51,55 @@ class Growth(NamedTuple):
     size: I64
 
 
-class CheckGrowth(Request[Done], code=0xD3):
-    """Refuse now a copy that a quota would stop halfway. The paths need not exist."""
+class Storage(NamedTuple):
+    """How a new file is stored."""
+
+    copies: U8
+    coding: U8
+
+
+class Storages(Message, code=0xD3):
+    """One for each place that was asked about."""
+
+    storages: Sequence[Storage]
+
+
+class Survey(Request[Storages], code=0xD4):
+    """Refuse now a copy that a quota or a policy would stop halfway. The paths need not exist."""
 
     places: Sequence[Growth]
+    copies: U8 = 0
+    coding: U8 = 0
+    declined: U8 = 0
+
+
+class PolicyRow(NamedTuple):
+    """What one directory says. Copies of 0, and codings that are neither on nor off, are inherited."""
+
+    path: str
+    copies: U8
+    on: U8
+    off: U8
+
+
+class Policies(Message, code=0xD5):
+    """Those of a directory and the ones above it, nearest first, and the system's number of copies."""
+
+    policies: Sequence[PolicyRow]
+    copies: U8
+
+
+class GetPolicy(Request[Policies], code=0xD6):
+    """Describe the defaults of a directory."""
+
+    path: str
+
+
+class SetPolicy(Request[Policies], code=0xD7):
+    """Change the defaults of a directory. With `clear`, it first forgets those that it has."""
+
+    path: str
+    copies: U8 = 0
+    on: U8 = 0
+    off: U8 = 0
+    clear: bool = False

@@ -84,6 +84,21 @@ class Allocate(Request[Placements], code=0x22):
     size: U64 = 0
 
 
+class Matches(Message, code=0xD8):
+    """For each digest, whether the upload now has that block."""
+
+    found: Sequence[bool]
+
+
+class Match(Request[Matches], code=0xD9):
+    """Look for blocks among those that this user has stored, by SHA-256, and hold them for the upload.
+
+    One that is found, or that repeats an earlier one of the upload, is staged with the stamp 0.
+    """
+
+    digests: Sequence[bytes]
+
+
 class StoredBlock(NamedTuple):
     """A block's content, and the stamp of the placement that it is written to."""
 

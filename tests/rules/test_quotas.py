@@ -215,7 +215,7 @@ def test_quotas_and_their_counts_survive_a_restart(cluster):
     for end in cluster.kill, cluster.stop:
         end("daemon")
         cluster.start_daemon()
-        cluster.wait_for_state("stable")
+        wait_until(lambda: (s := fs.status()).state == "stable" and not s.under_replicated)
         assert fs.list_quotas() == quotas
         with pytest.raises(TooManyFiles):
             fs.write_bytes("/b", b"")

@@ -9,12 +9,13 @@ import time
 from collections import deque
 from collections.abc import Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import compress
 
-from protocol.coding import BlockCode
+from protocol.coding import DEDUP, BlockCode
 from protocol.errors import Error
 from protocol.limits import PAGE_ROWS
 from protocol.messages.names import Entry
-from protocol.messages.transfer import BeginUpload, Commit, NewFile, Stage, StoredBlock, Unstage
+from protocol.messages.transfer import BeginUpload, Commit, Match, NewFile, Stage, StoredBlock, Unstage
 from protocol.reading import read_blocks
 from yamafs.client.coding import CodedBlock
 from yamafs.client.download import wanted_blocks
@@ -27,6 +28,7 @@ RETRY_PAUSES_S = (0.0, 0.1, 0.4, 1.0)
 READ_BACK_BLOCKS = 4
 
 _Durable = tuple[list[StoredBlock], list[BlockCode]]
+_Wave = list[tuple[CodedBlock, OutgoingBlock | None]]  # A block that is stored already does not go out.
 
 
 class Attempt:
@@ -42,6 +44,7 @@ class Attempt:
         self._waves: deque[Future[_Durable]] = deque()
         self._confirmed: list[StoredBlock] = []
         self._codes: list[BlockCode] = []
+        self._digests: set[bytes] = set()
 
     def add_block(self, block: CodedBlock) -> None:
         self._gathered.append(block)
@@ -52,18 +55,40 @@ class Attempt:
             self._workers = self._workers or ThreadPoolExecutor(WAVES_IN_FLIGHT, "yamafs-upload")
             self._waves.append(self._workers.submit(self._store, self._take_wave()))
 
-    def _take_wave(self) -> list[OutgoingBlock]:
+    def _take_wave(self) -> _Wave:
         gathered, self._gathered, self._gathered_bytes = self._gathered, [], 0
-        placed = zip(gathered, self.lease.place(len(gathered)), strict=True)
-        return [OutgoingBlock(*block, placement) for block, placement in placed]
+        needed = self._needed(gathered) if self.lease.coding & DEDUP else [True] * len(gathered)
+        placements = iter(self.lease.place(sum(needed)))
+        return [
+            (block, OutgoingBlock(block.data, block.checksum, next(placements)) if is_needed else None)
+            for block, is_needed in zip(gathered, needed, strict=True)
+        ]
 
-    def _store(self, wave: list[OutgoingBlock]) -> _Durable:
-        pending, pauses = wave, iter(RETRY_PAUSES_S)
-        while True:
+    def _needed(self, blocks: list[CodedBlock]) -> list[bool]:
+        """Whether each must be sent, being neither stored already nor a repeat within this upload."""
+        digests = [block.code.proof for block in blocks if block.code]
+        if new := list(dict.fromkeys(digest for digest in digests if digest not in self._digests)):
+            self._digests.update(compress(new, self.lease.call(Match(new)).found))
+        needed = []
+        for digest in digests:
+            needed.append(digest not in self._digests)
+            self._digests.add(digest)
+        return needed
+
+    def _store(self, wave: _Wave) -> _Durable:
+        self._send([outgoing for _, outgoing in wave if outgoing])
+        stored = [
+            out.stored if out else StoredBlock(0, len(block.data), block.checksum) for block, out in wave
+        ]
+        return stored, [block.code for block, _ in wave if block.code]
+
+    def _send(self, pending: list[OutgoingBlock]) -> None:
+        pauses = iter(RETRY_PAUSES_S)
+        while pending:
             send_wave(self._transport.nodes, pending, lambda: self.lease.ended)
             failed = [block for block in pending if block.failure]
             if not failed:
-                return [block.stored for block in wave], [block.code for block in wave if block.code]
+                return
             if len(failed) < len(pending):
                 pauses = iter(RETRY_PAUSES_S)
             if (pause_s := next(pauses, None)) is None:

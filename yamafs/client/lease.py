@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Sequence
 from typing import cast
 
+from protocol.coding import DEDUP
 from protocol.errors import Error, Interrupted, Stale, Unreachable
 from protocol.frames import Answer, Request
 from protocol.messages.session import Ping
@@ -49,6 +50,8 @@ class Lease:
             raise
         self.base = first.files[0] if first.files else None
         self.coding, self.base_key = first.coding, first.key
+        if self.coding & DEDUP:
+            self._expected = 0
         _Renewer.current().watch(self)
 
     def call(self, request: Request[Answer]) -> Answer:
@@ -62,6 +65,9 @@ class Lease:
             try:
                 return call(self._connection, request)
             except Unreachable as error:
+                if isinstance(error, Interrupted):  # The daemon's own word: this connection is spent.
+                    self._connection.is_broken = True
+                    raise
                 if not self._transport.is_lost(self._connection, error):
                     raise
                 why = str(error)

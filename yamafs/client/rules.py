@@ -4,9 +4,12 @@ import operator
 from typing import NamedTuple
 
 from protocol import paths
+from protocol.coding import NAMES
 from protocol.errors import Invalid
 from protocol.messages import rules
 from protocol.messages.rules import UNCHANGED, UNLIMITED
+from yamafs.client.admin import check_copies
+from yamafs.client.coding import choose
 from yamafs.client.transport import Transport
 
 
@@ -26,6 +29,29 @@ def _quota(row: rules.QuotaRow) -> Quota:
     return Quota(row.path or None, row.user or None, size, files, row.size, row.files)
 
 
+class Policy(NamedTuple):
+    """How new files in a directory are stored. `set_by` has the directory behind each that a policy sets."""
+
+    copies: int
+    compress: bool
+    dedup: bool
+    encrypt: bool
+    set_by: dict[str, str]
+
+
+def _policy(answer: rules.Policies) -> Policy:
+    copies, codings, set_by = answer.copies, dict.fromkeys(NAMES.values(), False), {}
+    for row in reversed(answer.policies):
+        if row.copies:
+            copies, set_by["copies"] = row.copies, row.path
+        for flag, name in NAMES.items():
+            if flag & (row.on | row.off):
+                codings[name], set_by[name] = bool(flag & row.on), row.path
+    if codings["encrypt"] and codings["dedup"]:
+        codings["dedup"], set_by["dedup"] = False, set_by["encrypt"]
+    return Policy(copies, codings["compress"], codings["dedup"], codings["encrypt"], set_by)
+
+
 def _limit(value: int | None) -> int:
     if value is None:
         return UNCHANGED
@@ -36,6 +62,25 @@ def _limit(value: int | None) -> int:
 
 class RuleCalls:
     _transport: Transport
+
+    def policy(self, path: str) -> Policy:
+        """The defaults of a directory: its own, then those of the directories above, then the system's."""
+        return _policy(self._transport.call(rules.GetPolicy(paths.normalize(path))))
+
+    def set_policy(
+        self,
+        path: str,
+        *,
+        copies: int | None = None,
+        compress: bool | None = None,
+        dedup: bool | None = None,
+        encrypt: bool | None = None,
+        clear: bool = False,
+    ) -> Policy:
+        """Change the defaults that are given, for files written from now on. `clear` forgets the others."""
+        on, off = choose(compress, encrypt, dedup)
+        request = rules.SetPolicy(paths.normalize(path), check_copies(copies) or 0, on, off, clear)
+        return _policy(self._transport.call(request))
 
     def set_quota(
         self,

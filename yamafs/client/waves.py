@@ -6,7 +6,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from protocol.coding import BlockCode
 from protocol.connection import Connection
 from protocol.errors import Error
 from protocol.frames import Buffer, Request
@@ -27,7 +26,6 @@ class Placement(NamedTuple):
 class OutgoingBlock:
     data: Buffer
     checksum: int
-    code: BlockCode | None
     placement: Placement
     failure: Error | None = None
 

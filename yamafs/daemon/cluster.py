@@ -19,6 +19,7 @@ from protocol.messages.transfer import NodeContact
 from protocol.reading import batches
 from protocol.settings import Settings
 from protocol.text import some
+from yamafs.daemon.digests import Digests
 from yamafs.daemon.health import FINE, Health
 from yamafs.daemon.ledger import Ledger
 from yamafs.daemon.members import CORRUPT, GOOD, UNKNOWN, Member
@@ -35,6 +36,7 @@ class Cluster(Watcher):
         self.tasks = Tasks()
         self.members = {number: Member(slots, ledger.now_s) for number, slots in self.state.nodes.items()}
         self.health = Health(self.state, self.members)
+        self.digests = Digests(self.state)
         self._freeing: dict[Member, None] = {}
         self._holding = self.state.in_doubt
         self.state.watcher = self
@@ -89,6 +91,8 @@ class Cluster(Watcher):
             self.free_on_node(member, slot)
 
     def block_changed(self, file: File, block: int) -> None:
+        if file.coding:
+            self.digests.note(file, block)
         for node, slot in file.copies_of(block):
             member = self.members[node]
             if member.reserved[slot]:  # The node has confirmed this copy.
@@ -114,6 +118,8 @@ class Cluster(Watcher):
     def slot_freed(self, node: int, slot: int, file: File) -> None:
         member = self.members[node]
         self.health.forget(member, slot, file)
+        if file.coding:
+            self.digests.forget((node, slot))
         was_ours = member.condition[slot] in (GOOD, CORRUPT)
         member.condition[slot] = UNKNOWN
         member.touch(slot)

@@ -50,7 +50,8 @@ class Pins:
         self._held: dict[bytes, User] = {}
         self._matched: list[bytes] = []
 
-    def __len__(self) -> int:
+    @property
+    def count(self) -> int:
         return len(self._held)
 
     def __getitem__(self, digest: bytes) -> User:
@@ -74,7 +75,11 @@ class Pins:
         return _Block.of(*found)
 
     def stage(
-        self, staged: File, placed: dict[int, list[Copy]], blocks: Sequence[StoredBlock], codes: Sequence[BlockCode]
+        self,
+        staged: File,
+        placed: dict[int, list[Copy]],
+        blocks: Sequence[StoredBlock],
+        codes: Sequence[BlockCode],
     ) -> None:
         """A block without a stamp was not sent, since it was matched or came earlier in the upload."""
         codes = [BlockCode(size, bound(self._user, digest)) for size, digest in codes]
@@ -103,13 +108,19 @@ class Pins:
             if not self._drafts or self._drafts[-1].block_count + len(piece) > SLICE_ITEMS:
                 key = self._trash.begin_draft("/")
                 origin = (ledger.wall_ns, self._user, self._cluster.new_stamp())
-                ledger.commit(AddFiles([FileRow(TRASH_INDEX, key, BINARY, 0, *origin, self._copies, b"", "", DEDUP)]))
+                ledger.commit(
+                    AddFiles([FileRow(TRASH_INDEX, key, BINARY, 0, *origin, self._copies, b"", "", DEDUP)])
+                )
                 self._drafts.append(ledger.state.file(TRASH_INDEX, key))
             draft = self._drafts[-1]
             end = (TRASH_INDEX, draft.name, draft.size, first := draft.block_count)
             codes = pack_codes(block.code for block in piece)
-            ledger.commit(ExtendFile(*end, BINARY, "", ledger.wall_ns, *_rows(piece, self._copies), b"", codes))
-            self._held.update((block.code.proof, (draft, number)) for number, block in enumerate(piece, first))
+            ledger.commit(
+                ExtendFile(*end, BINARY, "", ledger.wall_ns, *_rows(piece, self._copies), b"", codes)
+            )
+            self._held.update(
+                (block.code.proof, (draft, number)) for number, block in enumerate(piece, first)
+            )
 
     def rows(self, codes: Sequence[BlockCode]) -> tuple[int, bytes]:
         """The width and the packed rows of these staged blocks, as of this turn."""

@@ -9,6 +9,7 @@ from protocol.coding import DEDUP, ENCRYPT, NO_DEDUP_OF_SECRETS, coding_names, i
 from protocol.errors import Denied, Invalid
 from protocol.messages.rules import Storage
 from yamafs.daemon.lookup import path_of
+from yamafs.daemon.system import System
 
 
 def policies_over(state: State, directory: Directory | None) -> Iterator[tuple[Directory, Policy]]:
@@ -36,8 +37,11 @@ def check_secrecy(state: State, directory: Directory, coding: int, why: str) -> 
         raise Denied(f"the policy of {path_of(state, directory)} is to encrypt, and {why}")
 
 
-def storage(state: State, directory: Directory, asked: Storage, declined: int, base: File | None = None) -> Storage:
+def storage(
+    system: System, directory: Directory, asked: Storage, declined: int, base: File | None = None
+) -> Storage:
     """For a file in this directory, or for more of the file `base`."""
+    state = system.state
     if asked.coding & ENCRYPT and asked.coding & DEDUP:
         raise Invalid(NO_DEDUP_OF_SECRETS)
     if not is_coding(asked.coding) or asked.coding & declined:
@@ -54,5 +58,10 @@ def storage(state: State, directory: Directory, asked: Storage, declined: int, b
     if default.coding & ENCRYPT:
         check_secrecy(state, directory, coding, "that cannot be declined")
         if asked.coding & DEDUP:
-            raise Invalid(f"the policy of {path_of(state, directory)} is to encrypt, and {NO_DEDUP_OF_SECRETS}")
-    return Storage(asked.copies or default.copies, coding & ~DEDUP if coding & ENCRYPT else coding)
+            raise Invalid(
+                f"the policy of {path_of(state, directory)} is to encrypt, and {NO_DEDUP_OF_SECRETS}"
+            )
+    return Storage(
+        asked.copies or default.copies or system.settings.copies,
+        coding & ~DEDUP if coding & ENCRYPT else coding,
+    )

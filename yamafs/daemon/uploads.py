@@ -5,7 +5,8 @@ from array import array
 from collections.abc import Iterator, Sequence
 from itertools import chain, zip_longest
 
-from metadata.tree import Copy, Directory, File, block_row
+from metadata.changes import pack_words
+from metadata.tree import Copy, Directory, File, block_row, row_words
 from protocol.coding import COMPRESS, DEDUP, BlockCode, proof_bytes
 from protocol.errors import Busy, InUse, Invalid, LimitExceeded, NoSpace, NotEnoughNodes, Stale
 from protocol.limits import BLOCK_BYTES, PAGE_ROWS
@@ -13,6 +14,7 @@ from protocol.messages.transfer import Placements, SlotGrant, StoredBlock
 from protocol.text import counted, show_size
 from yamafs.daemon.cluster import Cluster, Contacts
 from yamafs.daemon.membership import Membership
+from yamafs.daemon.pins import Pins
 from yamafs.daemon.placement import Placer
 from yamafs.daemon.quotas import Quotas
 from yamafs.daemon.sessions import Session
@@ -31,6 +33,7 @@ class Upload:
 
     An append has the path in `appends_to`, and in `base` the file that was there, if any. During a long
     commit the staged blocks in `drafted` have gone to `drafts`, which go by their file's position.
+    One that deduplicates has `pins`, and its staged blocks have no copies of their own.
     """
 
     def __init__(self, owner: str, copies: int, overwrite: bool, coding: int = 0) -> None:
@@ -44,20 +47,28 @@ class Upload:
         self.base: File | None = None
         self.drafts: dict[int, File] = {}
         self.drafted = range(0)
+        self.pins: Pins | None = None
         self.turn = 0
         self.took_trash = False
 
     @property
     def slots(self) -> int:
-        return (len(self.placed) + self.staged.block_count) * self.copies
+        return (
+            len(self.placed) + max(self.staged.block_count, self.pins.count if self.pins else 0)
+        ) * self.copies
 
     def stage(self, blocks: Sequence[StoredBlock], codes: Sequence[BlockCode] = ()) -> None:
-        stamps = {block.stamp for block in blocks}
-        if len(stamps) != len(blocks) or not stamps <= self.placed.keys():
+        if len(blocks) > UNSTAGED_MAX:
+            raise LimitExceeded(f"a request may stage {UNSTAGED_MAX} blocks")
+        sent = [block.stamp for block in blocks if block.stamp or not self.pins]
+        if len(stamps := set(sent)) != len(sent) or not stamps <= self.placed.keys():
             raise Invalid("each block needs the stamp of a different placement of this upload")
         if not all(0 < block.size <= BLOCK_BYTES for block in blocks):
             raise Invalid(f"a block holds from 1 to {BLOCK_BYTES} bytes")
         self._check_codes(blocks, codes)
+        if self.pins:
+            self.pins.stage(self.staged, self.placed, blocks, codes)
+            return
         for (stamp, size, checksum), code in zip_longest(blocks, codes):
             self.staged.add_block(block_row(size, checksum, self.placed.pop(stamp), self.copies), code)
 
@@ -69,6 +80,13 @@ class Upload:
             most = BLOCK_BYTES if coding & (COMPRESS | DEDUP) else block.size
             if not block.size <= code.size <= most or len(code.proof) != proof_bytes(coding):
                 raise Invalid("a block's code does not fit its size, or the upload's coding")
+
+    def rows(self, blocks: range) -> tuple[int, bytes]:
+        """The width and the packed rows of some staged blocks, for a record of this turn."""
+        if self.pins:
+            return self.pins.rows(self.staged.codes(blocks.start, blocks.stop))
+        stride = row_words(self.copies)
+        return self.copies, pack_words(self.staged.words[blocks.start * stride : blocks.stop * stride])
 
     def reservations(self) -> Iterator[Copy]:
         for copies in self.placed.values():
@@ -116,7 +134,14 @@ class Uploads:
         except OSError:
             self._quotas.release(upload)
             raise
+        if upload.staged.coding & DEDUP:
+            upload.pins = Pins(cluster, self._trash, name, copies)
         self._open[session] = upload
+
+    def check_share(self, upload: Upload) -> None:
+        """Matched blocks take no slots, but they do take memory, so they count as reserved."""
+        if upload.pins:
+            self._check_reserved(upload.owner, 0)
 
     def expect(self, upload: Upload, places: Sequence[Place], sizes: Sequence[int]) -> None:
         """Have the quotas hold room for files of these sizes, or for so much more of an appended one."""
@@ -210,6 +235,8 @@ class Uploads:
                 if number:
                     yield None
                 self._cluster.unreserve(copies)
+            if upload.pins:
+                yield from upload.pins.release()
 
     def tick(self) -> None:
         now_s = self._cluster.ledger.now_s

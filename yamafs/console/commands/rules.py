@@ -11,6 +11,7 @@ from yamafs.console.registry import JSON, Option, Report, command, whole_number
 from yamafs.console.render import table
 
 GROUP = "Quotas and policies"
+_CODINGS = ("compress", "dedup", "encrypt")
 _USER = Option("user", "", "this user's quota, in place of a directory's", "USER")
 
 
@@ -27,6 +28,48 @@ def _limit(text: str | None, parse: Callable[[str], int]) -> int | None:
 def _is_over(quota: Quota) -> bool:
     pairs = (quota.size, quota.size_limit), (quota.files, quota.files_limit)
     return any(limit is not None and used > limit for used, limit in pairs)
+
+
+def _switch(options: dict[str, bool], name: str) -> bool | None:
+    if name in options and f"no_{name}" in options:
+        raise UsageError(f"give --{name} or --no-{name}, not both")
+    return True if name in options else False if f"no_{name}" in options else None
+
+
+@command(
+    "policy",
+    "[DIR]",
+    Option("copies", "", "keep this many copies of each block", "N"),
+    Option("compress", "", "compress"),
+    Option("dedup", "", "store each block once"),
+    Option("encrypt", "", "encrypt, and refuse writers who cannot"),
+    *(Option(f"no-{name}", "", "do not, whatever the directories above say") for name in _CODINGS),
+    Option("clear", "", "forget what this directory says, and inherit again"),
+    JSON,
+    group=GROUP,
+)
+def policy(
+    console: Console, path: str = ".", *, copies: str | None = None, clear: bool = False, **switches: bool
+) -> Report:
+    """Show or set how new files in a directory and below it are stored.
+
+    Options that are not given stay as they are, and so do the files that are there.
+    """
+    directory = console.remote(path)
+    if copies is None and not clear and not switches:
+        found = console.fs.policy(directory)
+    else:
+        number = None if copies is None else whole_number(copies, "--copies")
+        codings = {name: _switch(switches, name) for name in _CODINGS}
+        found = console.fs.set_policy(directory, copies=number, clear=clear, **codings)
+    values = {"copies": str(found.copies)} | {
+        name: "yes" if getattr(found, name) else "no" for name in _CODINGS
+    }
+    rows = [
+        [name, value, f"set by {found.set_by[name]}" if name in found.set_by else ""]
+        for name, value in values.items()
+    ]
+    return Report(found._asdict, lambda: table(rows))
 
 
 @command(

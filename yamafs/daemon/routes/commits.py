@@ -7,14 +7,15 @@ trash, doomed, so a crash leaves nothing that the next start does not free.
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 
-from metadata.changes import AddFiles, AppendDraft, Change, ExtendFile, FileRow, PublishDraft, pack_words
-from metadata.tree import TRASH_INDEX, Directory, File, row_words
+from metadata.changes import AddFiles, AppendDraft, Change, ExtendFile, FileRow, PublishDraft
+from metadata.tree import TRASH_INDEX, Directory, File
 from protocol.coding import key_bytes
 from protocol.errors import Exists, Invalid, IsADirectory, NotADirectory, NotFound, Stale
 from protocol.limits import PAGE_ROWS
 from protocol.messages.names import BINARY, CSV_CUTS, TEXT, Entries
 from protocol.messages.transfer import Commit, NewFile
 from yamafs.daemon.lookup import describe, find, find_place
+from yamafs.daemon.policies import check_secrecy
 from yamafs.daemon.routes.registry import Effect, check_page, route
 from yamafs.daemon.sessions import Role, Session
 from yamafs.daemon.system import System
@@ -46,12 +47,15 @@ def commit(system: System, session: Session, request: Commit) -> Steps[Entries]:
     try:
         upload.stage(request.blocks, request.codes)
         _check_files(upload, request.files)
+        if upload.pins:
+            yield from upload.pins.check()
+            system.uploads.of(session)
         places = _check_places(system, upload, request.files)
-        _check_quotas(system, upload, request.files, places)
+        _check_rules(system, upload, request.files, places)
         if upload.staged.block_count > SLICE_ITEMS:
             yield from _fill_drafts(system, session, request.files)
             places = _check_places(system, upload, request.files)
-            _check_quotas(system, upload, request.files, places)
+            _check_rules(system, upload, request.files, places)
         entries = _publish(system, upload, request.files, places)
     except OSError:
         yield from system.uploads.end(session)
@@ -102,8 +106,12 @@ def _check_places(system: System, upload: Upload, files: Sequence[NewFile]) -> l
     return find_places(system, [path], overwrite=True)
 
 
-def _check_quotas(system: System, upload: Upload, files: Sequence[NewFile], places: list[Place]) -> None:
-    """What the client announced counts no longer: these are the real sizes."""
+def _check_rules(system: System, upload: Upload, files: Sequence[NewFile], places: list[Place]) -> None:
+    """What the client announced counts no longer: these are the real places and sizes."""
+    for directory in dict.fromkeys(place[0] for place in places):
+        check_secrecy(
+            system.state, directory, upload.staged.coding, "this upload began without; start it again"
+        )
     if system.quotas:
         ends = accumulate((file.blocks for file in files), initial=0)
         sizes = [sum(upload.staged.block_sizes(first, end)) for first, end in pairwise(ends)]
@@ -113,21 +121,18 @@ def _check_quotas(system: System, upload: Upload, files: Sequence[NewFile], plac
 
 
 def _row(system: System, upload: Upload, file: NewFile, place: tuple[int, str], blocks: range) -> FileRow:
-    stride = row_words(upload.copies)
-    words = upload.staged.words[blocks.start * stride : blocks.stop * stride]
+    width, words = upload.rows(blocks)
     size = sum(upload.staged.block_sizes(blocks.start, blocks.stop))
     mtime_ns, version = _mtime_ns(system, file), system.cluster.new_stamp()
     codes = upload.staged.packed_codes(blocks.start, blocks.stop)
-    content = (upload.copies, pack_words(words), file.csv, upload.staged.coding, file.key, codes)
+    content = (upload.copies, words, file.csv, upload.staged.coding, file.key, codes, width)
     return FileRow(place[0], place[1], file.type, size, mtime_ns, upload.owner, version, *content)
 
 
 def _extension(system: System, upload: Upload, file: NewFile, base: File, kept: int, blocks: range) -> Change:
     assert base.parent
-    stride = row_words(upload.copies)
-    words = pack_words(upload.staged.words[blocks.start * stride : blocks.stop * stride])
     end = (base.parent.index, base.name, base.size, kept)
-    content = (upload.copies, words, file.key, upload.staged.packed_codes(blocks.start, blocks.stop))
+    content = (*upload.rows(blocks), file.key, upload.staged.packed_codes(blocks.start, blocks.stop))
     return ExtendFile(*end, file.type, file.csv, _mtime_ns(system, file), *content)
 
 

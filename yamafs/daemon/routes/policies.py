@@ -41,7 +41,9 @@ def set_policy(system: System, session: Session, request: SetPolicy) -> Policies
         check_copies(request.copies)
     empty = Policy(str(directory.index), 0, 0, 0)
     old = empty if request.clear else state.facts_of(Policy).get(empty.key, empty)
-    new = Policy(old.key, request.copies or old.copies, old.on & ~said | request.on, old.off & ~said | request.off)
+    new = Policy(
+        old.key, request.copies or old.copies, old.on & ~said | request.on, old.off & ~said | request.off
+    )
     if request.on & _BOTH:
         _check_agreement(state, directory, new)
     system.ledger.commit(DropFact(Policy.folder, new.key) if new == empty else SetFact.of(new))

@@ -1,4 +1,4 @@
-"""Setting quotas, and looking at them."""
+"""Setting quotas, looking at them, and trying a copy against them."""
 
 from metadata.changes import DropFact, SetFact
 from metadata.facts import DirectoryQuota, UserQuota
@@ -9,14 +9,16 @@ from protocol.limits import PAGE_BYTES, PAGE_ROWS, PATH_BYTES_MAX
 from protocol.messages.rules import (
     UNCHANGED,
     UNLIMITED,
-    CheckGrowth,
     ListQuotas,
     QuotaPage,
     QuotaRow,
     SetQuota,
+    Storage,
+    Storages,
+    Survey,
 )
-from protocol.messages.session import Done
 from yamafs.daemon.lookup import find, find_directory, nearest_directory, path_of
+from yamafs.daemon.policies import storage
 from yamafs.daemon.quotas import Holder
 from yamafs.daemon.routes.registry import WHEN_FORMATTED, Effect, check_page, route
 from yamafs.daemon.sessions import Role, Session
@@ -100,12 +102,20 @@ def list_quotas(system: System, session: Session, request: ListQuotas) -> QuotaP
     return QuotaPage([row for row in rows if row.user or user.may_see(row.path)], resume)
 
 
-@route(CheckGrowth, Role.WRITER, Effect.PREPARES, lambda request: [place.path for place in request.places])
-def check_growth(system: System, session: Session, request: CheckGrowth) -> Done:
+@route(
+    Survey,
+    Role.WRITER,
+    Effect.PREPARES,
+    lambda request: [place.path for place in request.places],
+    browses=True,
+)
+def survey(system: System, session: Session, request: Survey) -> Storages:
     check_page(request.places, PAGE_ROWS, "paths")
     arrivals = [
         (nearest_directory(system.state, path), session.user.name, files, size)
         for path, files, size in request.places
     ]
+    asked = Storage(request.copies, request.coding)
+    storages = [storage(system, arrival[0], asked, request.declined) for arrival in arrivals]
     system.quotas.admit(system.quotas.demand(arrivals))
-    return Done()
+    return Storages(storages)

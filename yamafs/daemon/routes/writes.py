@@ -4,15 +4,18 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from metadata.tree import File
-from protocol.coding import DEDUP, ENCRYPT, NO_DEDUP_OF_SECRETS, coding_names, is_coding
-from protocol.errors import Corrupt, Invalid, IsADirectory, NotADirectory, NotFound
+from protocol.coding import DEDUP, DIGEST_BYTES
+from protocol.errors import Corrupt, Invalid, IsADirectory, NotADirectory, NotFound, Stale
 from protocol.limits import BLOCK_BYTES, COPIES_MAX, PAGE_ROWS
+from protocol.messages.rules import Storage
 from protocol.messages.session import Done, Ping, Recall, Recalled
 from protocol.messages.transfer import (
     Abort,
     Allocate,
     BeginUpload,
     BlockMap,
+    Match,
+    Matches,
     Placements,
     Stage,
     StoreFile,
@@ -20,13 +23,14 @@ from protocol.messages.transfer import (
 )
 from protocol.text import counted
 from yamafs.daemon.lookup import describe
+from yamafs.daemon.policies import storage
 from yamafs.daemon.routes.commits import find_places
 from yamafs.daemon.routes.reads import MapBuilder
-from yamafs.daemon.routes.registry import ALWAYS, Effect, its_path, no_path, route
+from yamafs.daemon.routes.registry import ALWAYS, Effect, check_page, its_path, no_path, route
 from yamafs.daemon.sessions import Role, Session
 from yamafs.daemon.system import System
 from yamafs.daemon.tasks import Steps
-from yamafs.daemon.uploads import Upload
+from yamafs.daemon.uploads import Place, Upload
 
 
 def check_copies(copies: int) -> None:
@@ -57,37 +61,33 @@ def _sizes(request: BeginUpload) -> Sequence[int]:
     return [least] * len(request.paths)
 
 
-def _coding(request: BeginUpload, base: File | None) -> int:
-    coding = base.coding if base else request.coding
-    if request.coding & ENCRYPT and request.coding & DEDUP:
-        raise Invalid(NO_DEDUP_OF_SECRETS)
-    if not is_coding(request.coding) or request.coding & request.declined:
-        raise Invalid("that is no coding which this daemon knows")
-    for how, flags in (("without", request.coding & ~coding), ("with", request.declined & coding)):
-        if flags:
-            option = coding_names(flags)[0]
-            raise Invalid(f"{request.paths[0]} was stored {how} --{option}, and an append cannot change that")
-    return coding
+def _storage(system: System, request: BeginUpload, places: Sequence[Place], base: File | None) -> Storage:
+    asked, directories = Storage(request.copies, request.coding), dict.fromkeys(place[0] for place in places)
+    ways = {storage(system, directory, asked, request.declined, base) for directory in directories}
+    if len(ways) > 1:
+        raise Stale("these files are under different policies, so they cannot be stored together")
+    return ways.pop() if ways else Storage(request.copies or system.settings.copies, 0)
 
 
 @route(BeginUpload, Role.WRITER, Effect.PREPARES, lambda request: request.paths)
 def begin_upload(system: System, session: Session, request: BeginUpload) -> Steps[Placements]:
     base = _base(system, request) if request.append else None
-    copies = base.copies if base else request.copies or system.settings.copies
-    check_copies(copies)
     places = find_places(system, request.paths, request.overwrite or request.append)
-    upload = Upload(session.user.name, copies, request.overwrite, _coding(request, base))
+    copies, coding = _storage(system, request, places, base)
+    check_copies(copies)
+    blocks = 0 if coding & DEDUP else request.blocks  # It may need none of them.
+    upload = Upload(session.user.name, copies, request.overwrite, coding)
     upload.paths = request.paths
     if request.append:
         upload.appends_to, upload.base = request.paths[0], base
     files = [describe(system.state, base)] if base else ()
     key = base.key if base else b""
-    system.uploads.begin(session, upload, request.blocks, places, _sizes(request))
+    system.uploads.begin(session, upload, blocks, places, _sizes(request))
     if request.check_only:
         yield from system.uploads.end(session)
         return Placements(copies, (), (), (), 0, 0)
     try:
-        placements = yield from system.uploads.allocate(session, request.blocks, request.avoid)
+        placements = yield from system.uploads.allocate(session, blocks, request.avoid)
     except OSError:
         yield from system.uploads.end(session)
         raise
@@ -105,9 +105,22 @@ def allocate(system: System, session: Session, request: Allocate) -> Steps[Place
     return (yield from system.uploads.allocate(session, request.blocks, request.avoid))
 
 
+@route(Match, Role.WRITER, Effect.PREPARES, no_path)
+def match(system: System, session: Session, request: Match) -> Steps[Matches]:
+    check_page(request.digests, PAGE_ROWS, "digests")
+    pins = system.uploads.of(session).pins
+    if not pins or any(len(digest) != DIGEST_BYTES for digest in request.digests):
+        raise Invalid("only an upload that deduplicates looks for blocks, and by their SHA-256")
+    yield from system.cluster.digests.build()
+    system.uploads.check_share(system.uploads.of(session))
+    return Matches(pins.match(request.digests))
+
+
 @route(Stage, Role.WRITER, Effect.PREPARES, no_path)
 def stage(system: System, session: Session, request: Stage) -> Done:
-    system.uploads.of(session).stage(request.blocks, request.codes)
+    upload = system.uploads.of(session)
+    system.uploads.check_share(upload)
+    upload.stage(request.blocks, request.codes)
     return Done()
 
 
@@ -118,10 +131,14 @@ def unstage(system: System, session: Session, request: Unstage) -> BlockMap:
     if request.blocks > PAGE_ROWS or end > staged.block_count:
         raise Invalid(f"the upload has {staged.block_count} staged blocks, and gives back a page at a time")
     builder, stamps = MapBuilder(system.cluster, upload.owner, with_grants=True), []
-    builder.add(staged, range(request.first, end))
-    for block in range(request.first, end):
-        stamps.append(system.cluster.new_stamp())
-        upload.placed[stamps[-1]] = staged.copies_of(block)
+    if upload.pins:  # These stay held to the end, since other blocks of the upload may be the same.
+        for draft, block in (upload.pins[code.proof] for code in staged.codes(request.first, end)):
+            builder.add(draft, range(block, block + 1))
+    else:
+        builder.add(staged, range(request.first, end))
+        for block in range(request.first, end):
+            stamps.append(system.cluster.new_stamp())
+            upload.placed[stamps[-1]] = staged.copies_of(block)
     staged.take_out(request.first, end)
     return builder.finish([], [], stamps)
 
