@@ -76,6 +76,19 @@ def test_what_cannot_be_split_is_one_partition(fs, name, data, options, monkeypa
         check(fs, data, 1, name, **options)
 
 
+@pytest.mark.filterwarnings("ignore:Parsing dates")
+@pytest.mark.parametrize("backend", [{}, {"dtype_backend": "pyarrow"}, {"keep_default_na": False}])
+def test_a_files_first_date_sets_the_format_in_every_partition(fs, backend):
+    def days(gaps):
+        values = [""] * gaps + ["13/01/2024"] + ["02/03/2024"] * (499 - gaps)
+        return ("day,note\n" + "".join(f"{day},{PADDING}\n" for day in values)).encode()
+
+    check(fs, days(5), 3, parse_dates=["day"], **backend)
+    check(fs, days(205), 3, parse_dates=["day"], date_format="%d/%m/%Y", **backend)
+    with pytest.warns(UserWarning, match="no date_format"):
+        check(fs, days(205), 1, parse_dates=["day"], **backend)
+
+
 def test_late_quotes_in_a_file_cut_at_lines_are_refused(fs):
     fs.pipe("/a.txt", table() + table("1,inside\n2,")[7:])
     with pytest.raises(yamafs.Invalid, match="blocksize=None"):

@@ -83,11 +83,23 @@ def _why_not_by_parts(options: Options) -> str:
     return "" if options.get("lineterminator") in (None, "\n") else "lineterminator is given"
 
 
+def _dates_in_doubt(rows: pd.DataFrame, options: Options) -> list[Any]:
+    """pandas takes a column's format, such as day before month, from its first date. These have none yet."""
+    formats = options.get("date_format") or {}
+    if isinstance(formats, str):
+        return []
+    return [
+        name
+        for name, count in rows.select_dtypes("datetime").count().items()
+        if not count and name not in formats
+    ]
+
+
 class Splitter:
     """How the runs of one file are parsed. If there is a `why_not`, the whole file must be one run.
 
-    A later run is parsed behind the *lead*, the file's start up to its first row, and that row is dropped
-    again. So pandas sees the same header, comments and shape of row in every run.
+    A later run is parsed behind the *lead*, the file's start up to its first row and first dates, whose
+    rows are dropped again. So pandas sees the same header, shape of row and date formats in every run.
     """
 
     def __init__(self, source: Source, options: Options) -> None:
@@ -98,25 +110,28 @@ class Splitter:
             start = source.run(source.blocks[:1]).read()
             if self._quote and (source.entry.csv == LINES or _has_open_quote(start, self._quote)):
                 self.why_not = "its quoted fields may span lines, and it is not cut at such records"
-            elif not self._find_lead(start, options):
-                self.why_not = f"no row was found in its first {LEAD_LINES_MAX} lines"
+            elif missing := self._find_lead(start, options):
+                self.why_not = f"its first {LEAD_LINES_MAX} lines have {missing}"
 
-    def _find_lead(self, start: bytes, options: Options) -> bool:
-        strict = {**options, "on_bad_lines": "error"}
+    def _find_lead(self, start: bytes, options: Options) -> str:
+        """Return what was not found, if anything."""
+        strict, missing = {**options, "on_bad_lines": "error"}, "no row"
         if options.get("engine") == "pyarrow":
             strict["engine"] = "c"  # Only this one objects to a quote that is never closed.
         skipped = options.get("skiprows") or 0
         for end in islice(accumulate(map(len, io.BytesIO(start))), skipped, skipped + LEAD_LINES_MAX):
             try:
-                if len(pd.read_csv(io.BytesIO(start[:end]), **strict)):
-                    self._lead, self._lead_rows = (
-                        start[:end],
-                        len(pd.read_csv(io.BytesIO(start[:end]), **options)),
-                    )
-                    return True
+                if not len(rows := pd.read_csv(io.BytesIO(start[:end]), **strict)):
+                    continue
+                if columns := _dates_in_doubt(rows, options):
+                    missing = f"no date in {columns}, and no date_format is given"
+                    continue
+                self._lead_rows = len(pd.read_csv(io.BytesIO(start[:end]), **options))
+                self._lead = start[:end]
+                return ""
             except (ValueError, csv.Error):
                 continue  # Too little so far. A real fault shows when the file is read whole.
-        return False
+        return missing
 
     def parse(self, run: Run, options: Options, choice: Choice | None = None) -> pd.DataFrame:
         data = run.read(self._lead if run.offset else b"")
