@@ -92,6 +92,10 @@ class DiskFile:
         """Whether the file takes no disk space at all."""
         return os.fstat(self._fd).st_blocks == 0
 
+    def used_bytes(self) -> int:
+        """Holes take none."""
+        return os.fstat(self._fd).st_blocks * 512
+
     def free_bytes(self) -> int:
         usage = os.fstatvfs(self._fd)
         return usage.f_bavail * usage.f_frsize

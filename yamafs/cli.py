@@ -258,6 +258,10 @@ def _run_daemon(options: dict[str, Any]) -> int:
             fs = stack.enter_context(
                 Client(dataclasses.replace(settings, filesystem=(daemon.address,), token=""))
             )
+            fs._transport.keyring.withhold(
+                "this console is part of the daemon, which never holds a key; use `yamafs console` or "
+                "`yamafs COMMAND` in another terminal"
+            )
             gateway = None
             if "gateway" in options:
                 gateway = stack.enter_context(LocalGateway(settings, daemon.address, options.get("config")))

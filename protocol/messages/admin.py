@@ -29,6 +29,7 @@ class NodeStatus(NamedTuple):
     scrub_percent: U8
     scrubbed_at_s: U64
     note: str
+    disk_used_bytes: U64 = 0
 
 
 class DaemonStatus(NamedTuple):

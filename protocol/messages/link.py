@@ -84,6 +84,7 @@ class Heartbeat(Message, code=0x44):
     written_bytes: U64 = 0
     checksum_failures: U64 = 0
     tallies: Sequence[Tally] = ()
+    disk_used_bytes: U64 = 0
 
 
 class SlotReport(Message, code=0x45):

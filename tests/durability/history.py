@@ -8,12 +8,14 @@ from metadata.changes import BlockCopies, FileRow, pack_words
 from metadata.checkpoint import take_snapshot
 from metadata.facts import NodeRecord, Trashed
 from metadata.store import LocalStore
-from metadata.tree import TRASH_INDEX, Directory, File, block_row, lineage, totals, walk
+from metadata.tree import TRASH_INDEX, Directory, File, block_row, lineage, pack_codes, totals, walk
+from protocol.coding import COMPRESS, DEDUP, ENCRYPT, BlockCode, key_bytes, proof_bytes
 from protocol.messages.names import BINARY, CSV_CUTS, TEXT
 from tests.support.fake_disk import FakeDisk
 
 FOLDER = "/srv/home/metadata"
 NODE_SLOTS = 1003
+CODINGS = (0, 0, 0, COMPRESS, ENCRYPT, COMPRESS | ENCRYPT, COMPRESS | DEDUP)
 ODD_NAMES = ("f", "a b", "año", "-rf", "YJNL", "line\nbreak", "x" * 200)
 
 
@@ -29,7 +31,18 @@ def describe(item):
     if isinstance(item, Directory):
         return item.index, item.mtime_ns, totals(item)
     blocks = [(item.content(n), item.copies_of(n), item.pinned(n)) for n in range(item.block_count)]
-    return item.type, item.size, item.mtime_ns, item.owner, item.version, item.copies, item.csv, blocks
+    coding = (item.coding, item.key, item.codes(0, item.block_count), item.stored_size)
+    return (
+        item.type,
+        item.size,
+        item.mtime_ns,
+        item.owner,
+        item.version,
+        item.copies,
+        item.csv,
+        blocks,
+        coding,
+    )
 
 
 def picture(state):
@@ -99,20 +112,33 @@ class Author:
     def _free_slots(self):
         return {number: self.state.nodes[number].used.search(0) for number in (1, 2, 3)}
 
-    def _blocks(self, free, width=2):
-        """The size and the rows of a few blocks."""
+    def _blocks(self, free, coding, width=2):
+        """The logical size, the rows, a wrapped key and the codes of a few blocks."""
         rng = self.rng
         sizes, words = [rng.randint(1, 1 << 20) for _ in range(rng.randrange(4))], array("I")
         for size in sizes:
             copies = [(node, next(free[node])) for node in rng.sample((1, 2, 3), width)]
             words.extend(block_row(size, rng.getrandbits(64), copies, width))
-        return sum(sizes), pack_words(words)
+        if coding & COMPRESS:
+            sizes = [rng.randint(size, 1 << 20) for size in sizes]
+        codes = [BlockCode(size, rng.randbytes(proof_bytes(coding))) for size in sizes if coding]
+        return sum(sizes), pack_words(words), rng.randbytes(key_bytes(coding)), pack_codes(codes)
 
-    def _row(self, directory, name, free):
-        rng, (size, words) = self.rng, self._blocks(free)
+    def _row(self, directory, name, free, coding=None):
+        coding = self.rng.choice(CODINGS) if coding is None else coding
+        rng, (size, words, *coded) = self.rng, self._blocks(free, coding)
         origin = (rng.getrandbits(60), "ana", rng.getrandbits(64))
         return FileRow(
-            directory, name, rng.choice((TEXT, BINARY)), size, *origin, 2, words, rng.choice(CSV_CUTS)
+            directory,
+            name,
+            rng.choice((TEXT, BINARY)),
+            size,
+            *origin,
+            2,
+            words,
+            rng.choice(CSV_CUTS),
+            coding,
+            *coded,
         )
 
     def add_files(self, count=3):
@@ -128,13 +154,13 @@ class Author:
         for file in files or self._pick(File):
             rng, width = self.rng, self.rng.randint(1, 3)
             facts = (rng.choice((TEXT, BINARY)), rng.choice(CSV_CUTS), rng.getrandbits(60))
-            words = self._blocks(self._free_slots(), width)[1]
-            self.commit(changes.ExtendFile(*self._end_of(file), *facts, width, words))
+            content = self._blocks(self._free_slots(), file.coding, width)[1:]
+            self.commit(changes.ExtendFile(*self._end_of(file), *facts, width, *content))
 
-    def _draft(self):
+    def _draft(self, coding=None):
         entry = Trashed(f"{self.state.sequence:020d}", "/draft", self.state.sequence, doomed=True)
         self.commit(changes.SetFact.of(entry))
-        self.commit(changes.AddFiles([self._row(TRASH_INDEX, entry.key, self._free_slots())]))
+        self.commit(changes.AddFiles([self._row(TRASH_INDEX, entry.key, self._free_slots(), coding)]))
         self.extend([draft := self.state.file(TRASH_INDEX, entry.key)])
         return entry.key, draft.size
 
@@ -145,7 +171,7 @@ class Author:
 
     def append_draft(self):
         for file in self._pick(File):
-            key, size = self._draft()
+            key, size = self._draft(file.coding)
             self.commit(changes.AppendDraft(*self._end_of(file), key, size, 8))
             self.commit(changes.DropFact(Trashed.folder, key))
 

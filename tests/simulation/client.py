@@ -6,6 +6,7 @@ from itertools import islice
 
 from xxhash import xxh3_64_intdigest as checksum_of
 
+from protocol.coding import COMPRESS, BlockCode, key_bytes, proof_bytes
 from protocol.errors import Error, Unreachable
 from protocol.messages.names import BINARY
 from protocol.messages.session import Failure
@@ -27,6 +28,16 @@ from yamafs.daemon.sessions import Role, User
 
 PATIENCE_S = 5.0
 WAVES_FAILED_MAX = 3
+
+
+def code_of(block, coding):
+    """Blocks stand for stored bytes, so a code only has to follow from its block."""
+    return BlockCode(len(block) * (3 if coding & COMPRESS else 1), (2 * block[::-1])[: proof_bytes(coding)])
+
+
+def key_of(content, coding):
+    """Like a real wrapped key, it changes with the file's end."""
+    return b"".join(content[-1:])[::-1].ljust(100)[: key_bytes(coding)]
 
 
 class Client:
@@ -106,14 +117,23 @@ class Client:
     # Writing
 
     def upload(
-        self, files, *, overwrite=False, copies=0, append=False, replaces_last=False, before_step=lambda: None
+        self,
+        files,
+        *,
+        overwrite=False,
+        copies=0,
+        coding=0,
+        append=False,
+        replaces_last=False,
+        before_step=lambda: None,
     ):
         """Store {path: blocks}. `before_step` may raise, to end the upload there."""
         blocks = [block for content in files.values() for block in content]
         stamps, avoid, failures, staged = {}, [], 0, 0
         placements = yield from self.call(
-            BeginUpload(list(files), overwrite, copies, len(blocks), append=append)
+            BeginUpload(list(files), overwrite, copies, len(blocks), append=append, coding=coding)
         )
+        coding = placements.coding
         while pending := [block for block in blocks if block not in stamps]:
             before_step()
             wave = dict(zip(placements.stamps, pending, strict=False))
@@ -126,15 +146,16 @@ class Client:
             if left := len(blocks) - len(stamps):
                 placements = yield from self.call(Allocate(left, avoid, list(failed)))
         stored = [StoredBlock(stamps[block], len(block), checksum_of(block)) for block in blocks]
+        codes = [code_of(block, coding) for block in blocks if coding]
         if self.world.rng.random() < 0.3:
             staged = self.world.rng.randint(0, len(stored))
-            yield from self.call(Stage(stored[:staged]))
+            yield from self.call(Stage(stored[:staged], codes[:staged]))
         before_step()
         new = [
-            NewFile(path, BINARY, len(content), replaces_last=replaces_last)
+            NewFile(path, BINARY, len(content), replaces_last=replaces_last, key=key_of(content, coding))
             for path, content in files.items()
         ]
-        yield from self.call(Commit(new, stored[staged:]))
+        yield from self.call(Commit(new, stored[staged:], codes[staged:]))
 
     def _send_wave(self, placements, wave):
         """Write and confirm {stamp: block}, and return the errors by stamp."""

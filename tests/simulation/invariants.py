@@ -4,6 +4,7 @@ from collections import Counter, deque
 from typing import NamedTuple
 
 from metadata.tree import File
+from tests.simulation.client import code_of, key_of
 from yamafs.daemon.health import LAST, LOST, SHORT, UNTIDY
 from yamafs.daemon.members import CORRUPT, GOOD, MISSING, UNKNOWN
 
@@ -92,8 +93,8 @@ class Invariants:
         files = directories = size = slots = 0
         for name, item in directory.children.items():
             if isinstance(item, File):
-                content = self._files[f"{path}/{name}"] = self._read_file(state, item)
-                files, size, slots = files + 1, size + sum(map(len, content)), slots + item.slot_count
+                self._files[f"{path}/{name}"] = self._read_file(state, item)
+                files, size, slots = files + 1, size + item.size, slots + item.slot_count
             else:
                 self._read_directory(state, item, f"{path}/{name}")
                 files, directories = files + item.files, directories + item.directories + 1
@@ -113,6 +114,10 @@ class Invariants:
             assert len(by_name) == len(copies), "a node has two copies of one block"
             self.blocks[checksum] = Block(by_name, file.wanted(number))
             content.append(self._world.contents[checksum])
+        codes = [code_of(block, file.coding) for block in content]
+        assert file.codes(0, len(codes) + 1) == (codes if file.coding else []), "a block has another's code"
+        assert (file.size, file.stored_size) == (sum(code.size for code in codes), sum(map(len, content)))
+        assert file.key == key_of(content, file.coding), "a wrapped key is not that of the file's end"
         return tuple(content)
 
     def files_of(self, writer):

@@ -3,11 +3,14 @@
 from contextlib import suppress
 
 from protocol import paths
+from protocol.coding import COMPRESS, ENCRYPT
 from protocol.errors import Error, NotFound
 from protocol.messages import admin, names
 from protocol.messages.transfer import Abort
 from tests.simulation.client import Client
 from tests.simulation.network import LATE_MAX_S
+
+CODINGS = (0, COMPRESS, 0, ENCRYPT, 0, COMPRESS | ENCRYPT)
 
 
 class Interrupted(Exception):
@@ -74,7 +77,10 @@ class Writer(Actor):
         rng, world = self.rng, self.world
         new = {self._path(): world.new_content(rng.randint(0, 4)) for _ in range(rng.choice((1, 1, 1, 3)))}
         yield from self.call(names.MakeDirectories([paths.parent(path) for path in new], True, True))
-        yield from self._upload(new, new, overwrite=rng.random() < 0.8, copies=rng.choice((0, 0, 0, 3)))
+        coding = CODINGS[len(world.contents) % len(CODINGS)]
+        yield from self._upload(
+            new, new, coding=coding, overwrite=rng.random() < 0.8, copies=rng.choice((0, 0, 0, 3))
+        )
 
     def _append(self):
         path = self._existing()

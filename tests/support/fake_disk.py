@@ -104,6 +104,9 @@ class FakeFile(DiskFile):
     def is_hollow(self):
         return not self._node.cached.pages
 
+    def used_bytes(self):
+        return PAGE_BYTES * len(self._node.cached.pages)
+
     def free_bytes(self):
         return self._disk.free_bytes()
 

@@ -17,6 +17,7 @@ _STATUSES: dict[type[Failure], int] = {
     errors.LimitExceeded: 400,
     Unauthenticated: 401,
     errors.Denied: 403,
+    errors.NoKey: 403,
     errors.NotFound: 404,
     errors.Exists: 409,
     errors.InUse: 409,

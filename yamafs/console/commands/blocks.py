@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from protocol import paths
+from protocol.coding import coding_names
 from protocol.messages.names import DELIMITERS, LINES, Entry
 from protocol.messages.transfer import GOOD
 from protocol.text import counted, show_size, some
@@ -28,6 +29,7 @@ def show_info(console: Console, file: str) -> Report:
             {
                 "offset": block.offset,
                 "bytes": block.size,
+                "stored_bytes": block.stored_size,
                 "checksum": f"{block.checksum:016x}",
                 "copies": [
                     {"node": copy.node, "slot": copy.slot, "state": copy.state} for copy in block.copies
@@ -35,9 +37,16 @@ def show_info(console: Console, file: str) -> Report:
             }
             for block in blocks
         ]
-        return {"path": path, "parent": paths.parent(path), **entry._asdict(), "blocks": rows}
+        space = {"coding": coding_names(entry.coding), "stored_size": entry.stored_size, **_space(blocks)}
+        return {"path": path, "parent": paths.parent(path), **entry._asdict(), **space, "blocks": rows}
 
     return Report(data, lambda: _info_lines(path, entry, blocks))
+
+
+def _space(blocks: list[Block]) -> dict[str, int]:
+    """What all the copies take."""
+    slots = sum(len(block.copies) for block in blocks)
+    return {"slots": slots, "disk_bytes": sum(block.stored_size * len(block.copies) for block in blocks)}
 
 
 def _place(copy: BlockCopy) -> str:
@@ -58,12 +67,20 @@ def _type_of(entry: Entry) -> str:
 def _info_lines(path: str, entry: Entry, blocks: list[Block]) -> Iterator[str]:
     lost = [str(n) for n, block in enumerate(blocks) if all(copy.state != GOOD for copy in block.copies)]
     state = f"unavailable: no good copy in reach of block {some(lost)}" if lost else "available"
+    slots, disk_bytes = _space(blocks).values()
+    coding = ", ".join(coding_names(entry.coding))
+    if entry.saved:
+        coding += (
+            f"; a copy takes {show_size(entry.stored_size)}, {entry.stored_size / entry.size:.1%} of the size"
+        )
     yield from table(
         [
             ["path", path],
             ["parent", paths.parent(path)],
             ["size", f"{show_size(entry.size)} ({entry.size} bytes) in {counted(len(blocks), 'block')}"],
+            ["space", f"{counted(slots, 'slot')}, holding {show_size(disk_bytes)}"],
             ["type", _type_of(entry)],
+            *[["coding", coding]] * bool(coding),
             ["stored", f"{show_time(entry.mtime_ns)} by {entry.owner}, {counted(entry.copies, 'copy')}"],
             ["state", state],
         ]
@@ -73,13 +90,16 @@ def _info_lines(path: str, entry: Entry, blocks: list[Block]) -> Iterator[str]:
     counts = Counter(copy.node for block in blocks for copy in block.copies)
     mapped = sorted(counts) if len(counts) <= MAP_NODES_MAX else []
     width = max(len(block.copies) for block in blocks)
-    rows: list[list[object]] = [["BLOCK", "BYTES", *mapped, *(f"COPY {number}" for number in range(width))]]
+    sizes = ["BYTES", "STORED"][: 1 + bool(entry.saved)]
+    rows: list[list[object]] = [["BLOCK", *sizes, *mapped, *(f"COPY {number}" for number in range(width))]]
     for number, block in enumerate(blocks):
         marks = {copy.node: "#" if copy.state == GOOD else "!" for copy in block.copies}
         dots = [marks.get(node, ".").center(len(node)) for node in mapped]
-        rows.append([number, block.size, *dots, *map(_place, block.copies)])
+        rows.append(
+            [number, *(block.size, block.stored_size)[: len(sizes)], *dots, *map(_place, block.copies)]
+        )
     yield ""
-    yield from table(rows, right=[0, 1])
+    yield from table(rows, right=list(range(1 + len(sizes))))
     yield "copies, as node[slot]: " + ", ".join(
         f"{count} on {node}" for node, count in sorted(counts.items())
     )

@@ -90,7 +90,16 @@ def _member_status(system: System, member: Member) -> NodeStatus:
     where = (address, member.rack, member.worker_port)
     scrub = (beat.scrubbing and member.live, beat.scrub_percent, beat.scrubbed_at_s)
     return NodeStatus(
-        member.name, state, member.total, member.free, *where, beat.disk_free_bytes, bad, *scrub, note
+        member.name,
+        state,
+        member.total,
+        member.free,
+        *where,
+        beat.disk_free_bytes,
+        bad,
+        *scrub,
+        note,
+        beat.disk_used_bytes,
     )
 
 
