@@ -3,7 +3,7 @@
 from collections import Counter, deque
 from typing import NamedTuple
 
-from metadata.tree import File
+from metadata.tree import File, lineage
 from tests.simulation.client import code_of, key_of
 from yamafs.daemon.health import LAST, LOST, SHORT, UNTIDY
 from yamafs.daemon.members import CORRUPT, GOOD, MISSING, UNKNOWN
@@ -117,7 +117,8 @@ class Invariants:
         codes = [code_of(block, file.coding) for block in content]
         assert file.codes(0, len(codes) + 1) == (codes if file.coding else []), "a block has another's code"
         assert (file.size, file.stored_size) == (sum(code.size for code in codes), sum(map(len, content)))
-        assert file.key == key_of(content, file.coding), "a wrapped key is not that of the file's end"
+        if lineage(file)[0] is state.root:  # The trash has drafts, and files that are partly freed.
+            assert file.key == key_of(content, file.coding), "a wrapped key is not that of the file's end"
         return tuple(content)
 
     def files_of(self, writer):

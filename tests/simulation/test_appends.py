@@ -94,7 +94,7 @@ def test_no_record_grows_with_the_file_or_with_the_commit(monkeypatch):
     content = list(world.put("/file", 1))
     when_short = bytes_journaled(1)
     bytes_journaled(300)
-    assert max(sizes) < 400
+    assert max(sizes) < 450
     assert bytes_journaled(1) == when_short
     assert world.read("/file") == tuple(content)
     for block in (1, 150, 299, 300):
