@@ -185,7 +185,8 @@ class Node:
         changes += self._take_strays(REPORT_PAGE_SLOTS - len(changes))
         counts = (store.read_bytes, store.written_bytes, store.found_corrupt + self._damaged_on_the_way)
         tallies = [meter.tally(operation) for operation, meter in self.meters.items()]
-        return Heartbeat(store.label.total_slots, store.disk_free_bytes(), changes, *scrub, *counts, tallies)
+        free, used = store.disk_free_bytes(), store.disk_used_bytes()
+        return Heartbeat(store.label.total_slots, free, changes, *scrub, *counts, tallies, used)
 
     def _take_strays(self, limit: int) -> list[SlotState]:
         """Writes that nobody confirms. One that came after its upload ended is news to the daemon."""

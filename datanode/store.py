@@ -137,6 +137,9 @@ class SlotStore:
             self.relabel(total_slots=slots)
         return True
 
+    def disk_used_bytes(self) -> int:
+        return self._data.used_bytes()
+
     def disk_free_bytes(self) -> int:
         return self._data.free_bytes()
 

@@ -137,6 +137,7 @@ class Settings:
         lambda text: Address.parse(text, GATEWAY_PORT),
     )
     gateway_tls: str = _setting("", _tls_mode)
+    gateway_key_file: str = _setting("", _path, is_path=True)
     gateway_transfers: int = _setting(128, _whole(1, 4096))
 
     def daemon_addresses(self) -> tuple[Address, ...]:

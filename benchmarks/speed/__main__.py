@@ -7,7 +7,7 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from benchmarks.speed import crowd, etcd, large, link, rebuild, report, small
+from benchmarks.speed import coding, crowd, etcd, large, link, rebuild, report, small
 from benchmarks.speed.bench import Bench, Peer, medians
 from protocol.text import parse_size
 from tests.support.cluster import Cluster
@@ -21,6 +21,7 @@ PARTS = {
     "link": link.measure,
     "clients": crowd.measure,
     "copies": large.measure_copies,
+    "coding": coding.measure,
     "etcd": etcd.measure,
 }
 
@@ -63,7 +64,11 @@ def main() -> None:
             samples |= bench.samples
             if options.samples:
                 options.samples.write_text(json.dumps(samples, indent=1))
-    print("\n".join([*report.table(medians(samples)), *etcd.table(medians(samples))]))
+    print(
+        "\n".join(
+            [*report.table(medians(samples)), *coding.table(medians(samples)), *etcd.table(medians(samples))]
+        )
+    )
     if options.plots:
         report.plot(medians(samples), options.plots)
 

@@ -80,6 +80,16 @@ def test_text_that_turns_out_binary_is_cut_anew_across_an_interruption(wire, fs)
     assert (wire.breaks, fs.stat("/mixed").type, fs.read_bytes("/mixed") == data) == (1, "binary", True)
 
 
+@pytest.mark.parametrize("step", [Allocate, Unstage, Commit])
+def test_a_coded_append_outlives_an_interruption(site, wire, tmp_path, step):
+    site.fs.create_key(tmp_path / "key")
+    fs, more = site.connect(address=wire.address, key_file=tmp_path / "key"), LINES + b"x" * 2 * MIB
+    fs.write_bytes("/log", LINES, compress=True, encrypt=True)
+    wire.lose_request(step)
+    fs.put(Pipe(more), "/log", append=True)
+    assert (wire.breaks, fs.read_bytes("/log") == LINES + more) == (1, True)
+
+
 def test_a_longer_pipe_fails_and_stores_nothing(site, wire, fs):
     wire.lose_request(Commit)
     with pytest.raises(ConnectionError, match="nothing of it is stored"):

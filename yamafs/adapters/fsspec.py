@@ -62,7 +62,7 @@ def _describe(path: str, entry: Entry) -> Info:
 def _storing(options: dict[str, Any]) -> dict[str, Any]:
     """The options that say how a file is stored. Tools pass others, which are meant for other backends."""
     check_copies(options.get("copies"))
-    return {key: options[key] for key in ("type", "copies", "csv") if key in options}
+    return {key: options[key] for key in ("type", "copies", "csv", "compress", "encrypt") if key in options}
 
 
 def _raise_unless_missing(error: OSError) -> None:
@@ -79,8 +79,9 @@ def _reporting_to(callback: Any) -> Progress:
 
 
 class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
-    """`address`, `token` and `home` are those of `yamafs.connect`; `host` and `port` may stand for `address`.
+    """`address`, `token`, `home` and `key_file` are those of `yamafs.connect`.
 
+    `host` and `port` may stand for `address`.
     Nothing is cached, so every call sees the present. Missing parents are created on the way.
     """
 
@@ -94,11 +95,12 @@ class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
         home: LocalPath | None = None,
         host: str | None = None,
         port: int = DEFAULT_PORT,
+        key_file: LocalPath | None = None,
         **options: Any,
     ) -> None:
         super().__init__(**options)
         self._address = address or (str(Address(host, port)) if host else None)
-        self._token, self._home = token, home
+        self._token, self._home, self._key_file = token, home, key_file
         self._client: Client | None = None
         self._strip_protocol = self._own_path  # type: ignore[method-assign]
 
@@ -106,7 +108,7 @@ class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def client(self) -> Client:
         """Connected at first use: a Dask scheduler unpickles instances that it never uses."""
         if self._client is None:
-            self._client = connect(self._address, token=self._token, home=self._home)
+            self._client = connect(self._address, token=self._token, home=self._home, key_file=self._key_file)
         return self._client
 
     # URLs
@@ -346,6 +348,7 @@ class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
             self.makedirs(path2, exist_ok=True)
             return
         kept: dict[str, Any] = {"type": BINARY} if entry.type == BINARY else {}
+        kept |= {"compress": entry.compressed or None, "encrypt": entry.encrypted or None}
         if entry.csv:
             kept["csv"] = entry.delimiter or True
         with self.open(path2, "wb", **{**kept, **options}) as file:

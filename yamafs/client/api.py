@@ -16,6 +16,7 @@ from protocol.messages.transfer import StoreFile
 from protocol.settings import Settings, load_settings
 from yamafs.client import listing, relay
 from yamafs.client.admin import AdminCalls, check_copies
+from yamafs.client.coding import choose
 from yamafs.client.copy_in import PutOptions, put_paths, put_stream
 from yamafs.client.copy_out import get_paths
 from yamafs.client.cutting import Csv
@@ -30,10 +31,15 @@ from yamafs.client.writer import FileWriter, TextWriter
 
 
 def connect(
-    address: str | None = None, *, token: str | None = None, home: LocalPath | None = None
+    address: str | None = None,
+    *,
+    token: str | None = None,
+    home: LocalPath | None = None,
+    key_file: LocalPath | None = None,
 ) -> "Client":
     """Connect to the daemon at `HOST:PORT`; by default, the one that the settings or the home folder name."""
     flags = {"filesystem": address, "token": token, "home": None if home is None else os.fspath(home)}
+    flags["key_file"] = None if key_file is None else os.fspath(key_file)
     client = Client(load_settings(flags, home_file=True))
     with client._transport.daemon():
         return client
@@ -140,6 +146,8 @@ class Client(AdminCalls, RuleCalls):
         type: str | None = None,
         csv: Csv = None,
         copies: int | None = None,
+        compress: bool | None = None,
+        encrypt: bool | None = None,
         progress: Progress | None = None,
         notify: Notify | None = None,
     ) -> Transferred:
@@ -148,10 +156,19 @@ class Client(AdminCalls, RuleCalls):
         A list of sources goes into the directory `path`, as does any source if `path` ends in `/`.
         `type` is "text" or "binary"; by default it is detected. With `append`, each source goes to
         the end of its file, which is created if need be. Text is cut at the ends of CSV records if its
-        name ends in .csv or .tsv; `csv` overrules that with True, False or the delimiter.
+        name ends in .csv or .tsv; `csv` overrules that with True, False or the delimiter. `compress` and
+        `encrypt` apply to new files; an append keeps its file's way. Encrypting needs `KEY_FILE`.
         """
         options = PutOptions(
-            overwrite, recursive, type, check_copies(copies), progress, notify, append=append, csv=csv
+            overwrite,
+            recursive,
+            type,
+            check_copies(copies),
+            progress,
+            notify,
+            append=append,
+            csv=csv,
+            choice=choose(compress, encrypt),
         )
         target = paths.normalize(path)
         if isinstance(source, bytes | bytearray | memoryview):
@@ -198,6 +215,8 @@ class Client(AdminCalls, RuleCalls):
         *,
         dry_run: bool = False,
         copies: int | None = None,
+        compress: bool | None = None,
+        encrypt: bool | None = None,
         progress: Progress | None = None,
         notify: Notify | None = None,
     ) -> Synced:
@@ -205,7 +224,16 @@ class Client(AdminCalls, RuleCalls):
 
         It copies in, unless `source` starts with `yamafs:`. Nothing is removed.
         """
-        options = PutOptions(True, True, None, check_copies(copies), progress, notify, keep_mtime=True)
+        options = PutOptions(
+            True,
+            True,
+            None,
+            check_copies(copies),
+            progress,
+            notify,
+            keep_mtime=True,
+            choice=choose(compress, encrypt),
+        )
         return sync(self._transport, os.fspath(source), os.fspath(target), options, dry_run=dry_run)
 
     def stream(
@@ -240,8 +268,18 @@ class Client(AdminCalls, RuleCalls):
         type: str | None = None,
         csv: Csv = None,
         copies: int | None = None,
+        compress: bool | None = None,
+        encrypt: bool | None = None,
     ) -> None:
-        options = PutOptions(overwrite, False, type, check_copies(copies), append=append, csv=csv)
+        options = PutOptions(
+            overwrite,
+            False,
+            type,
+            check_copies(copies),
+            append=append,
+            csv=csv,
+            choice=choose(compress, encrypt),
+        )
         put_stream(self._transport, io.BytesIO(data), paths.normalize(path), options, memoryview(data).nbytes)
 
     @overload
@@ -257,6 +295,8 @@ class Client(AdminCalls, RuleCalls):
         csv: Csv = None,
         copies: int | None = None,
         size: int | None = None,
+        compress: bool | None = None,
+        encrypt: bool | None = None,
     ) -> FileWriter: ...
 
     @overload
@@ -271,6 +311,8 @@ class Client(AdminCalls, RuleCalls):
         csv: Csv = None,
         copies: int | None = None,
         size: int | None = None,
+        compress: bool | None = None,
+        encrypt: bool | None = None,
         encoding: str = "utf-8",
         errors: str | None = None,
         newline: str | None = None,
@@ -295,6 +337,7 @@ class Client(AdminCalls, RuleCalls):
             overwrite=way == "w",
             append=way == "a",
             copies=check_copies(copies),
+            choice=choose(compress, encrypt),
             sizes=[_check_size(size)],
         )
         try:
@@ -311,6 +354,13 @@ class Client(AdminCalls, RuleCalls):
     def info(self, path: str, offset: int = 0, length: int | None = None) -> tuple[Entry, list[Block]]:
         """`stat` and `blocks`, of one and the same version."""
         return list_blocks(self._transport, paths.normalize(path), *byte_range(offset, length))
+
+    @staticmethod
+    def create_key(local: LocalPath) -> str:
+        """Write a new key for `KEY_FILE` to a local file that does not exist yet, and return its id."""
+        from yamafs.client.cipher import create_key
+
+        return create_key(os.fspath(local))
 
     def store_via_daemon(
         self, source: IO[bytes], path: str, *, overwrite: bool = False, type: str | None = None

@@ -27,6 +27,7 @@ from protocol.limits import MIB, PAGE_BYTES, PAGE_ROWS
 from protocol.messages.names import Entry, MakeDirectories, Remove
 from protocol.messages.transfer import BeginUpload
 from yamafs.client import listing
+from yamafs.client.coding import Choice
 from yamafs.client.cutting import Csv, check_cut
 from yamafs.client.transfers import Meter, Progress, Transferred
 from yamafs.client.transport import Transport, path_pages
@@ -48,6 +49,7 @@ class PutOptions:
     keep_mtime: bool = False  # Of local files.
     append: bool = False
     csv: Csv = None
+    choice: Choice = Choice()  # noqa: RUF009 - it is immutable
 
     def __post_init__(self) -> None:
         check_cut(self.type, self.csv)
@@ -56,7 +58,13 @@ class PutOptions:
 
     def begin(self, transport: Transport, paths: Sequence[str], blocks: int) -> Upload:
         return Upload(
-            transport, paths, overwrite=self.overwrite, append=self.append, copies=self.copies, blocks=blocks
+            transport,
+            paths,
+            overwrite=self.overwrite,
+            append=self.append,
+            copies=self.copies,
+            choice=self.choice,
+            blocks=blocks,
         )
 
 

@@ -51,7 +51,11 @@ class Callers:
         if known and time.monotonic() - known[1] < TOKEN_CHECK_S:
             return known[0]
         if (client := self._in_use.get(token)) is None:
-            client = self._in_use[token] = Client(dataclasses.replace(self.settings, token=token))
+            # Not KEY_FILE: whoever starts a gateway must not lend their own key to its callers by accident.
+            own = dataclasses.replace(self.settings, token=token, key_file=self.settings.gateway_key_file)
+            client = self._in_use[token] = Client(own)
+            if not own.key_file:
+                client._transport.keyring.withhold("this gateway has no GATEWAY_KEY_FILE")
         try:
             # The daemon judges every request anyway. This tells a dead token from one with too few rights.
             await blocking(client.whoami)

@@ -90,8 +90,13 @@ class OpenFile:
         """Empty the file. Others keep seeing the old one until the commit."""
         with self.lock:
             if not self._removed:
+                old = self.entry  # To a program this is still the same file, so it must stay as secret.
                 draft = self._fs.open(
-                    self.path, "xb" if exclusive else "wb", csv=_csv_by_later_name(self.path)
+                    self.path,
+                    "xb" if exclusive else "wb",
+                    csv=_csv_by_later_name(self.path),
+                    compress=(old and old.compressed) or None,
+                    encrypt=(old and old.encrypted) or None,
                 )
                 self.discard()
                 self._draft, self._replaces = draft, True

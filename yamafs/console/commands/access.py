@@ -1,4 +1,4 @@
-"""Commands that let users and machines in."""
+"""Commands that let users and machines in, and make keys."""
 
 import shlex
 import sys
@@ -73,6 +73,17 @@ def revoke_token(console: Console, name: str) -> None:
     USER is the user's name, or the token itself.
     """
     console.tell(f"revoked the token of {console.fs.revoke_token(name)}")
+
+
+@command("key create", "LOCAL", group=GROUP)
+def create_key(console: Console, local: str) -> None:
+    """Write a new key for --encrypt to a local file.
+
+    Name that file in the setting KEY_FILE, and keep a copy elsewhere: without the key, nobody can read
+    what it encrypted. No daemon is needed.
+    """
+    key_id = console.fs.create_key(console.local(local))
+    console.reassure(f"wrote the key {key_id} to {local}; name it in KEY_FILE, and keep a copy elsewhere")
 
 
 @command(

@@ -17,6 +17,8 @@ from yamafs.console.render import ProgressBar, for_terminal
 GROUP = "Files"
 RECURSIVE = Option("recursive", "r", "copy directories with everything in them")
 FORCE = Option("force", "f", "replace existing files")
+COMPRESS = Option("compress", "", "store blocks in zstd, where that makes them smaller")
+ENCRYPT = Option("encrypt", "", "encrypt blocks here, with the key in KEY_FILE")
 
 
 @command(
@@ -30,6 +32,8 @@ FORCE = Option("force", "f", "replace existing files")
     Option("csv", "", "cut blocks at record ends, as is done for names in .csv and .tsv"),
     Option("delimiter", "", "the CSV's delimiter, if it is not to be detected: , ; | or tab", "D"),
     Option("copies", "", "keep N copies of each block", "N"),
+    COMPRESS,
+    ENCRYPT,
     group=GROUP,
 )
 def copy_from(
@@ -43,6 +47,8 @@ def copy_from(
     csv: bool = False,
     delimiter: str | None = None,
     copies: str | None = None,
+    compress: bool | None = None,
+    encrypt: bool | None = None,
 ) -> None:
     """Copy local files into yamafs.
 
@@ -79,6 +85,8 @@ def copy_from(
             type=TEXT if text else BINARY if binary else None,
             csv=(csv or None) if delimiter is None else DELIMITERS.get(delimiter, delimiter),
             copies=count,
+            compress=compress,
+            encrypt=encrypt,
             progress=progress,
             notify=notify,
         )

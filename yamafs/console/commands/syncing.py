@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from protocol import paths
 from protocol.program import keep_freed_blocks, say
 from protocol.text import counted, show_size
-from yamafs.console.commands.copying import GROUP
+from yamafs.console.commands.copying import COMPRESS, ENCRYPT, GROUP
 from yamafs.console.context import Console
 from yamafs.console.registry import JSON, Option, Report, command, whole_number
 from yamafs.console.render import ProgressBar
@@ -18,11 +18,20 @@ from yamafs.console.render import ProgressBar
     "SOURCE TARGET",
     Option("dry-run", "n", "list what would be copied, and change nothing"),
     Option("copies", "", "keep N copies of each block that is copied in", "N"),
+    COMPRESS,
+    ENCRYPT,
     JSON,
     group=GROUP,
 )
 def sync(
-    console: Console, source: str, target: str, *, dry_run: bool = False, copies: str | None = None
+    console: Console,
+    source: str,
+    target: str,
+    *,
+    dry_run: bool = False,
+    copies: str | None = None,
+    compress: bool | None = None,
+    encrypt: bool | None = None,
 ) -> Report:
     """Copy only what is new or changed, in or out.
 
@@ -43,7 +52,14 @@ def sync(
             say(f"sync: {notice}")
 
         done = console.fs.sync(
-            source, target, dry_run=dry_run, copies=count, progress=progress, notify=notify
+            source,
+            target,
+            dry_run=dry_run,
+            copies=count,
+            compress=compress,
+            encrypt=encrypt,
+            progress=progress,
+            notify=notify,
         )
 
     def lines() -> Iterator[str]:

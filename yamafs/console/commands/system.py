@@ -100,27 +100,33 @@ def show_nodes(console: Console) -> Report:
 def show_space(console: Console) -> Report:
     """Show used and free space.
 
-    Every copy of a block takes a slot of 1 MiB. DISK FREE is the real disk under a node's data.bin.
+    Every copy of a block takes a slot of 1 MiB, however small it is. ON DISK is what a node's data.bin
+    really takes, and DISK FREE is the room on the disk under it.
     """
     status = console.fs.status()
 
-    def row(name: str, total: int, free: int, disk: str) -> list[str]:
+    def row(name: str, total: int, free: int, *disk: str) -> list[str]:
         return [
             name,
             _slots(total),
             _slots(total - free),
             _slots(free),
             bar(1 - free / total if total else 0),
-            disk,
+            *disk,
         ]
 
     def lines() -> Iterator[str]:
-        rows = [["NODE", "SIZE", "USED", "FREE", "", "DISK FREE"]]
+        rows = [["NODE", "SIZE", "USED", "FREE", "", "ON DISK", "DISK FREE"]]
         for node in status.nodes:
-            disk = DOWN if node.state == DOWN else show_size(node.disk_free_bytes)
-            rows.append(row(node.name, node.total_blocks, node.free_blocks, disk))
+            disk = (
+                ("", DOWN)
+                if node.state == DOWN
+                else map(show_size, (node.disk_used_bytes, node.disk_free_bytes))
+            )
+            rows.append(row(node.name, node.total_blocks, node.free_blocks, *disk))
+        on_disk = show_size(sum(node.disk_used_bytes for node in status.nodes if node.state != DOWN))
         yield from table(
-            [*rows, row("total", status.total_blocks, status.free_blocks, "")], right=[1, 2, 3, 5]
+            [*rows, row("total", status.total_blocks, status.free_blocks, on_disk, "")], right=[1, 2, 3, 5, 6]
         )
         free = sum(node.free_blocks for node in status.nodes if node.state == LIVE)
         yield from wrapped(
