@@ -20,6 +20,7 @@ from tests.support.gateway import Gateway
 
 MARKUP = "<img src=x onerror=alert(1)><script>alert(2)</script>"
 ODD_NAMES = ["<img src=x onerror=alert(1)>", "50% #1?&=+ 'é\" 数据.txt", "%2e%2e", "back\\slash", "__proto__"]
+POLL_SOONER = "const later = setTimeout; window.setTimeout = (f, ms) => later(f, ms === 2000 ? 200 : ms)"
 
 
 @pytest.fixture(scope="module")
@@ -33,8 +34,10 @@ def visit(browser):
     """`visit(gateway, "/files/a", token)` gives a page that is signed in, by default as the admin."""
     with ExitStack() as stack:
 
-        def visit(gateway, place="/", token=None, **options):
+        def visit(gateway, place="/", token=None, *, hurried=False, **options):
             page = stack.enter_context(strict_page(browser, **options))
+            if hurried:
+                page.add_init_script(POLL_SOONER)
             page.goto(gateway.url if token == "" else f"{gateway.url}/#token={token or gateway.token}")
             if token != "":
                 expect(page.get_by_role("navigation")).to_be_visible()
@@ -92,7 +95,7 @@ def fits(page):
 
 def test_signing_in_and_being_signed_out(gateway, visit):
     fs = gateway.cluster.fs
-    token, page = fs.create_token("ana", "writer"), visit(gateway, token="")
+    token, page = fs.create_token("ana", "writer"), visit(gateway, token="", hurried=True)
     for wrong in ("nonsense", "größe"):
         page.get_by_label("Token").fill(wrong)
         press(page, "Sign in")
@@ -287,7 +290,7 @@ def test_each_role_sees_only_what_it_may_do(gateway, visit):
 
 def test_the_overview_follows_traffic_a_failure_its_repair_a_new_node_and_an_outage(make_cluster, visit):
     cluster = make_cluster(REPAIR_DELAY=3600, DAEMON_WAIT=0).boot()
-    fs, page = cluster.fs, visit(Gateway(cluster))
+    fs, page = cluster.fs, visit(Gateway(cluster), hurried=True)
     expect(page.locator("h1")).to_have_text("Healthy")
     fs.write_bytes("/data", bytes(6 * MIB))
     expect(page.locator(".chart .written .line")).to_have_attribute("d", re.compile(r" (?!100)\d"))

@@ -8,10 +8,11 @@ import zlib
 import pytest
 import requests
 
+from protocol.errors import Stale
 from protocol.limits import MIB
 from tests.support.cluster import wait_until
 from tests.support.inputs import noise
-from yamafs.gateway.webhdfs import checksum
+from yamafs.gateway.webhdfs import checksum, operations
 
 CONTENT = noise(2 * MIB + 500)
 
@@ -219,6 +220,7 @@ def test_replication_and_block_locations(fs, ask):
     def locations(**params):
         return ask("GET", "/d/f", "GETFILEBLOCKLOCATIONS", **params).json()["BlockLocations"]["BlockLocation"]
 
+    wait_until(lambda: all(len(found["hosts"]) == 2 for found in locations()), "the copies to be confirmed")
     for found, block in zip(locations(), fs.blocks("/d/f"), strict=True):
         assert (found["offset"], found["length"], found["corrupt"]) == (block.offset, block.size, False)
         assert found["names"] == [f"127.0.0.1:{copy.port}" for copy in block.copies]
@@ -232,6 +234,17 @@ def test_replication_and_block_locations(fs, ask):
     answers = [ask("PUT", path, "SETREPLICATION", replication=3).json() for path in ("/d", "/none", "/d/f")]
     assert [answer["boolean"] for answer in answers] == [False, False, True]
     wait_until(lambda: all(len(found["hosts"]) == 3 for found in locations()), "the third copies")
+
+
+def test_a_long_file_s_blocks_are_listed_page_by_page_and_of_one_version(fs, monkeypatch):
+    monkeypatch.setattr(operations, "MAPPED_BYTES_MAX", MIB - 1)
+    call, entry = operations.Call(None, None, fs, "/d/f"), fs.stat("/d/f")
+    assert [block.number for block in call.blocks(entry, 5, None)] == [0, 1, 2]
+    blocks = call.blocks(entry, 0, None)
+    next(blocks)
+    fs.write_bytes("/d/f", b"new", overwrite=True)
+    with pytest.raises(Stale):
+        next(blocks)
 
 
 def md5_of_crcs(block):

@@ -10,6 +10,16 @@ from tests.support.needs import need_programs
 
 DESKTOP, PHONE = {"width": 1280, "height": 800}, {"width": 360, "height": 740}
 _LOOPBACK_ONLY = ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+# Each context is a window, whose unseen toolbar costs more than the page under test.
+_TOOLBAR = "WebUIOmniboxPopup,WebUIOmniboxAimPopup,InitialWebUI,WebUIReloadButton,PreloadTopChromeWebUI"
+# The flag replaces Playwright's own, so what matters of that is repeated.
+_UNSTEADY = "PaintHolding,HttpsUpgrades,DestroyProfileOnBrowserClose,AvoidUnnecessaryBeforeUnloadCheckSync"
+_IDLE_WORK = "MediaRouter,OptimizationHints,NetworkTimeServiceQuerying,SpareRendererForSitePerProcess"
+_LEAN = [
+    "--disable-gpu",
+    "--disable-software-rasterizer",
+    f"--disable-features={_TOOLBAR},{_UNSTEADY},{_IDLE_WORK}",
+]
 
 
 @contextmanager
@@ -18,7 +28,9 @@ def chromium():
     need_programs("chromium")
     expect.set_options(timeout=PATIENCE_S * 1000)
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=_LOOPBACK_ONLY)
+        browser = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=_LOOPBACK_ONLY + _LEAN
+        )
         yield browser
         browser.close()
 

@@ -9,7 +9,7 @@ from yamafs.gateway.callers import caller
 from yamafs.gateway.errors import Unauthenticated
 from yamafs.gateway.streams import break_off, defer_continue
 from yamafs.gateway.urls import ANY_PATH, Query, path_below
-from yamafs.gateway.webhdfs import contents, names, status  # noqa: F401 - they declare the operations
+from yamafs.gateway.webhdfs import contents, locations, names, status  # noqa: F401 - they declare the operations
 from yamafs.gateway.webhdfs.exceptions import RUNTIME, RemoteException, remote_exception
 from yamafs.gateway.webhdfs.operations import PREFIX, Call, find_operation
 

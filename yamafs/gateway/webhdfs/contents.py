@@ -47,7 +47,7 @@ def _check_readable(call: Call) -> None:
     entry, offset, length = _part(call)
     call.fs.read_bytes(call.path, offset, 0)  # It is refused whenever a real read would be.
     if not entry.available:
-        for block in call.fs.blocks(call.path, offset, length):
+        for block in call.blocks(entry, offset, length):
             if not any(copy.state == GOOD for copy in block.copies):
                 raise Unavailable(f"{call.path}: the block at byte {block.offset} has no good copy in reach")
 

@@ -1,18 +1,24 @@
 """Declare each operation once, and refuse the others."""
 
-from collections.abc import Awaitable, Callable
+import json
+from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 from aiohttp import web
 
-from protocol.errors import NotADirectory, NotFound
+from protocol.errors import NotADirectory, NotFound, Stale
+from protocol.limits import BLOCK_BYTES, PAGE_ROWS
 from protocol.messages.names import Entry
 from yamafs.client.api import Client
+from yamafs.client.download import Block
+from yamafs.gateway import streams
 from yamafs.gateway.callers import blocking
 from yamafs.gateway.urls import Query
 from yamafs.gateway.webhdfs.exceptions import FILE_NOT_FOUND, ILLEGAL_ARGUMENT, UNSUPPORTED, RemoteException
 
 PREFIX = "/webhdfs/v1"
+MAPPED_BYTES_MAX = PAGE_ROWS * BLOCK_BYTES
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,16 @@ class Call:
             raise RemoteException(FILE_NOT_FOUND, f"Path is not a file: {self.path}")
         return entry
 
+    def blocks(self, entry: Entry, offset: int, length: int | None) -> Iterator[Block]:
+        """The blocks of that version which a range touches, with only a page of them in memory."""
+        end = entry.size if length is None else min(offset + length, entry.size)
+        while offset < end:
+            now, page = self.fs.info(self.path, offset, min(end - offset, MAPPED_BYTES_MAX))
+            if now.version != entry.version:
+                raise Stale(f"{self.path} was replaced while its blocks were being listed")
+            yield from page
+            offset = page[-1].offset + page[-1].size
+
 
 Operation = Callable[[Call], Awaitable[web.StreamResponse]]
 OPERATIONS: dict[str, tuple[str, Operation]] = {}
@@ -60,7 +76,7 @@ _REASONS = {
     "QUOTA": "quotas are set by `yamafs quota set`",
     "SETOWNER": "a file belongs to the user who stored it",
     "SETPERMISSION": "rights come from the token's role, and files have no permission bits",
-    **dict.fromkeys((*_UNSUPPORTED_TOPICS, *_UNSUPPORTED), "it has no such feature"),
+    **dict.fromkeys((*_UNSUPPORTED_TOPICS, *_UNSUPPORTED), "the gateway offers no such feature"),
 }
 
 
@@ -84,6 +100,24 @@ def json_operation(method: str, name: str) -> Callable[[Callable[[Call], object]
         return operation(method, name)(serve)
 
     return register
+
+
+async def send_list(
+    call: Call, outer: str, inner: str, items: Iterator[object], **fields: object
+) -> web.StreamResponse:
+    """`{outer: {**fields, inner: [items]}}`, a page at a time, since the list may be of millions."""
+
+    def pieces() -> streams.Pieces:
+        lead = json.dumps({outer: {**fields, inner: []}}).removesuffix("]}}")
+        page = list(islice(items, PAGE_ROWS))
+        while following := list(islice(items, PAGE_ROWS)):
+            yield f"{lead}{json.dumps(page)[1:-1]}".encode()
+            lead, page = ", ", following
+        yield f"{lead}{json.dumps(page)[1:]}}}}}".encode()
+
+    response = web.StreamResponse(headers={"Content-Type": "application/json"})
+    await streams.send(call.request, response, pieces())
+    return response
 
 
 def find_operation(method: str, name: str) -> Operation:

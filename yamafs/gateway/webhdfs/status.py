@@ -1,20 +1,16 @@
-"""Operations that describe files, directories and where blocks are."""
+"""Operations that describe files, directories and the caller."""
 
-import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
 from aiohttp import web
 
-from protocol.address import Address
 from protocol.limits import BLOCK_BYTES, PAGE_ROWS
 from protocol.messages.names import Entry, Usage
-from protocol.messages.transfer import CORRUPT, GOOD
-from yamafs.client.download import Block, BlockCopy
-from yamafs.gateway import delegation, streams
+from yamafs.gateway import delegation
 from yamafs.gateway.callers import token_of
-from yamafs.gateway.webhdfs.operations import Call, json_operation, operation
+from yamafs.gateway.webhdfs.operations import Call, json_operation, operation, send_list
 
 BATCH_ENTRIES = 1000
 GROUP = "yamafs"
@@ -46,22 +42,6 @@ def _statuses(call: Call, after: str = "") -> Iterator[dict[str, Any]]:
         yield _file_status(entry, "")
 
 
-async def _send_list(call: Call, outer: str, inner: str, items: Iterator[object]) -> web.StreamResponse:
-    """`{outer: {inner: [items]}}`, a page at a time, since the list may be of millions."""
-
-    def pieces() -> streams.Pieces:
-        lead = f'{{"{outer}": {{"{inner}": ['
-        page = list(islice(items, PAGE_ROWS))
-        while following := list(islice(items, PAGE_ROWS)):
-            yield f"{lead}{json.dumps(page)[1:-1]}".encode()
-            lead, page = ", ", following
-        yield f"{lead}{json.dumps(page)[1:]}}}}}".encode()
-
-    response = web.StreamResponse(headers={"Content-Type": "application/json"})
-    await streams.send(call.request, response, pieces())
-    return response
-
-
 @json_operation("GET", "GETFILESTATUS")
 def get_file_status(call: Call) -> object:
     return {"FileStatus": _file_status(call.entry(), "")}
@@ -69,7 +49,7 @@ def get_file_status(call: Call) -> object:
 
 @operation("GET", "LISTSTATUS")
 async def list_status(call: Call) -> web.StreamResponse:
-    return await _send_list(call, "FileStatuses", "FileStatus", _statuses(call))
+    return await send_list(call, "FileStatuses", "FileStatus", _statuses(call))
 
 
 @json_operation("GET", "LISTSTATUS_BATCH")
@@ -121,67 +101,3 @@ def get_delegation_token(call: Call) -> object:
     kind = call.query.text("kind") or f"{'SWEBHDFS' if call.is_secure else 'WEBHDFS'} delegation"
     service = call.query.text("service") or call.request.host
     return {"Token": {"urlString": delegation.wrap(token_of(call.request), kind, service)}}
-
-
-def _blocks(call: Call) -> Iterator[Block]:
-    offset, length = call.query.number("offset") or 0, call.query.number("length")
-    call.file()
-    yield from call.fs.blocks(call.path, offset, length)
-
-
-def _holders(block: Block) -> list[BlockCopy]:
-    return [copy for copy in block.copies if copy.state == GOOD]
-
-
-def _is_corrupt(copies: Iterable[BlockCopy]) -> bool:
-    return {copy.state for copy in copies} == {CORRUPT}
-
-
-def _rack(copy: BlockCopy) -> str:
-    return f"/{copy.rack or 'default-rack'}"
-
-
-def _block_location(block: Block) -> object:
-    holders = _holders(block)
-    names = [str(Address(copy.host, copy.port)) for copy in holders]
-    return {
-        "cachedHosts": [],
-        "corrupt": _is_corrupt(block.copies),
-        "hosts": [copy.host for copy in holders],
-        "length": block.size,
-        "names": names,
-        "offset": block.offset,
-        "storageTypes": ["DISK"] * len(holders),
-        "topologyPaths": [f"{_rack(copy)}/{name}" for copy, name in zip(holders, names, strict=True)],
-    }
-
-
-@operation("GET", "GETFILEBLOCKLOCATIONS")
-async def get_file_block_locations(call: Call) -> web.StreamResponse:
-    return await _send_list(call, "BlockLocations", "BlockLocation", map(_block_location, _blocks(call)))
-
-
-def _located_block(block: Block) -> object:
-    nodes = [
-        {"ipAddr": copy.host, "hostName": copy.host, "storageID": copy.node, "networkLocation": _rack(copy)}
-        | {"xferPort": copy.port, "infoPort": 0, "ipcPort": 0}
-        for copy in _holders(block)
-    ]
-    return {
-        "block": {
-            "blockPoolId": GROUP,
-            "blockId": block.offset,
-            "numBytes": block.size,
-            "generationStamp": 0,
-        },
-        "startOffset": block.offset,
-        "isCorrupt": _is_corrupt(block.copies),
-        "locations": nodes,
-    }
-
-
-@json_operation("GET", "GET_BLOCK_LOCATIONS")
-def get_block_locations(call: Call) -> object:
-    """The same in the form that Hadoop 3.3.4, and so Spark 3, asks for."""
-    state = {"fileLength": call.file().size, "isUnderConstruction": False, "isLastBlockComplete": True}
-    return {"LocatedBlocks": {**state, "locatedBlocks": [_located_block(block) for block in _blocks(call)]}}
