@@ -39,7 +39,7 @@ from yamafs.client.api import Client, connect
 from yamafs.client.download import Block, BlockCopy
 from yamafs.client.files import FileReader
 from yamafs.client.metrics import Metrics, NodeMetrics, Requests
-from yamafs.client.rules import Quota
+from yamafs.client.rules import Policy, Quota
 from yamafs.client.sync import Synced
 from yamafs.client.transfers import Transferred
 from yamafs.client.writer import FileWriter
@@ -76,6 +76,7 @@ __all__ = [
     "NotEnoughNodes",
     "NotFound",
     "NotReady",
+    "Policy",
     "Problem",
     "ProtocolError",
     "Quota",

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from hashlib import sha256
 
+import fsspec
 import pytest
 
 import yamafs
@@ -171,3 +172,19 @@ def test_the_index_is_rebuilt_and_a_full_cluster_takes_what_it_has(make_cluster)
         cluster.fs.write_bytes(name, CONTENT)
         assert cluster.fs.read_bytes(name) == CONTENT
         assert_sound(cluster, 8)
+
+
+def test_commands_and_fsspec_take_the_option(common, tmp_path):
+    (tmp_path / "f").write_bytes(CONTENT)
+    script = f"""cpfrom --dedup {tmp_path}/f /a
+        cpfrom --dedup --compress {tmp_path}/f /b
+        sync --dedup {tmp_path} /c
+        cpfrom --dedup --encrypt {tmp_path}/f /d"""
+    (refusal,) = common.run("console", input=script.encode(), check=False).stderr.splitlines()
+    assert b"never match" in refusal
+    fs = fsspec.filesystem("yamafs", home=common.home)
+    fs.pipe({"/d": CONTENT}, dedup=True)
+    fs.pipe_file("/e", CONTENT, dedup=True)
+    fs.put(str(tmp_path), "/f", recursive=True, dedup=True)
+    assert common.fs.usage().files == 6
+    assert_sound(common, 8)

@@ -21,12 +21,10 @@ def fs(common):
 
 
 @pytest.fixture
-def keyed(common, tmp_path, monkeypatch):
+def keyed(common, tmp_path):
     """A client with a key."""
-    common.run("key", "create", tmp_path / "key")
-    with monkeypatch.context() as patch:
-        patch.setenv("YAMAFS_KEY_FILE", str(tmp_path / "key"))
-        return common.connect()
+    yamafs.Client.create_key(tmp_path / "key")
+    return common.connect(key_file=tmp_path / "key")
 
 
 def stored_as(fs, path):
@@ -83,7 +81,7 @@ def test_one_tree_may_span_several_policies(common, fs, keyed, tmp_path):
     fs.set_policy("/a/b/c", encrypt=True)
     with pytest.raises(yamafs.NoKey):
         fs.put(tree, "/a", recursive=True)
-    assert fs.usage("/a")[:3] == (0, 0, 3)
+    assert [path for path, _ in fs.walk("/a")] == ["/a/b", "/a/b/c"]
     plain, packed, secret = (2, 0), (1, COMPRESS), (1, COMPRESS | ENCRYPT)
     for copy in lambda: keyed.put(tree, "/a", recursive=True), lambda: keyed.sync(tree, "/a"):
         copy()

@@ -14,6 +14,7 @@ from protocol.extras import needs_extra
 from protocol.messages.names import BINARY, Entry
 from yamafs.client.admin import check_copies
 from yamafs.client.api import Client, connect
+from yamafs.client.coding import choose
 from yamafs.client.copy_in import PutOptions, put_contents, put_paths
 from yamafs.client.copy_out import get_files
 from yamafs.client.transfers import LocalPath, Meter, Progress
@@ -59,10 +60,19 @@ def _describe(path: str, entry: Entry) -> Info:
     }
 
 
+_CODINGS = ("compress", "encrypt", "dedup")
+
+
 def _storing(options: dict[str, Any]) -> dict[str, Any]:
     """The options that say how a file is stored. Tools pass others, which are meant for other backends."""
     check_copies(options.get("copies"))
-    return {key: options[key] for key in ("type", "copies", "csv", "compress", "encrypt") if key in options}
+    return {key: options[key] for key in ("type", "copies", "csv", *_CODINGS) if key in options}
+
+
+def _put_options(mode: str, options: dict[str, Any], progress: Progress | None = None) -> PutOptions:
+    chosen = _storing(options)
+    choice = choose(**{key: chosen.pop(key, None) for key in _CODINGS})
+    return PutOptions(overwrite=mode != "create", progress=progress, choice=choice, **chosen)
 
 
 def _raise_unless_missing(error: OSError) -> None:
@@ -411,7 +421,7 @@ class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
             super().pipe(stringify_path(path), value, mode=mode, **options)
             return
         contents = {self._own_path(one): flat(data) for one, data in path.items()}
-        chosen = PutOptions(overwrite=mode != "create", **_storing(options))
+        chosen = _put_options(mode, options)
         self._make_directories(map(paths.parent, contents))
         put_contents(self.client._transport, contents, chosen)
 
@@ -444,7 +454,7 @@ class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
                     raise Exists(f"{path} already exists")
                 super().put_file(local, path, **options)
         else:
-            chosen = PutOptions(overwrite=mode != "create", progress=progress, **_storing(options))
+            chosen = _put_options(mode, options, progress)
             put_paths(self.client._transport, files, chosen)
 
     def get(

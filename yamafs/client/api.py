@@ -148,6 +148,7 @@ class Client(AdminCalls, RuleCalls):
         copies: int | None = None,
         compress: bool | None = None,
         encrypt: bool | None = None,
+        dedup: bool | None = None,
         progress: Progress | None = None,
         notify: Notify | None = None,
     ) -> Transferred:
@@ -156,8 +157,9 @@ class Client(AdminCalls, RuleCalls):
         A list of sources goes into the directory `path`, as does any source if `path` ends in `/`.
         `type` is "text" or "binary"; by default it is detected. With `append`, each source goes to
         the end of its file, which is created if need be. Text is cut at the ends of CSV records if its
-        name ends in .csv or .tsv; `csv` overrules that with True, False or the delimiter. `compress` and
-        `encrypt` apply to new files; an append keeps its file's way. Encrypting needs `KEY_FILE`.
+        name ends in .csv or .tsv; `csv` overrules that with True, False or the delimiter. `copies`,
+        `compress`, `encrypt` and `dedup` apply to new files, and default to the directory's `policy`; an
+        append keeps its file's way. Encrypting needs `KEY_FILE`.
         """
         options = PutOptions(
             overwrite,
@@ -168,7 +170,7 @@ class Client(AdminCalls, RuleCalls):
             notify,
             append=append,
             csv=csv,
-            choice=choose(compress, encrypt),
+            choice=choose(compress, encrypt, dedup),
         )
         target = paths.normalize(path)
         if isinstance(source, bytes | bytearray | memoryview):
@@ -217,6 +219,7 @@ class Client(AdminCalls, RuleCalls):
         copies: int | None = None,
         compress: bool | None = None,
         encrypt: bool | None = None,
+        dedup: bool | None = None,
         progress: Progress | None = None,
         notify: Notify | None = None,
     ) -> Synced:
@@ -232,7 +235,7 @@ class Client(AdminCalls, RuleCalls):
             progress,
             notify,
             keep_mtime=True,
-            choice=choose(compress, encrypt),
+            choice=choose(compress, encrypt, dedup),
         )
         return sync(self._transport, os.fspath(source), os.fspath(target), options, dry_run=dry_run)
 
@@ -270,6 +273,7 @@ class Client(AdminCalls, RuleCalls):
         copies: int | None = None,
         compress: bool | None = None,
         encrypt: bool | None = None,
+        dedup: bool | None = None,
     ) -> None:
         options = PutOptions(
             overwrite,
@@ -278,7 +282,7 @@ class Client(AdminCalls, RuleCalls):
             check_copies(copies),
             append=append,
             csv=csv,
-            choice=choose(compress, encrypt),
+            choice=choose(compress, encrypt, dedup),
         )
         put_stream(self._transport, io.BytesIO(data), paths.normalize(path), options, memoryview(data).nbytes)
 
@@ -297,6 +301,7 @@ class Client(AdminCalls, RuleCalls):
         size: int | None = None,
         compress: bool | None = None,
         encrypt: bool | None = None,
+        dedup: bool | None = None,
     ) -> FileWriter: ...
 
     @overload
@@ -313,6 +318,7 @@ class Client(AdminCalls, RuleCalls):
         size: int | None = None,
         compress: bool | None = None,
         encrypt: bool | None = None,
+        dedup: bool | None = None,
         encoding: str = "utf-8",
         errors: str | None = None,
         newline: str | None = None,
@@ -337,7 +343,7 @@ class Client(AdminCalls, RuleCalls):
             overwrite=way == "w",
             append=way == "a",
             copies=check_copies(copies),
-            choice=choose(compress, encrypt),
+            choice=choose(compress, encrypt, dedup),
             sizes=[_check_size(size)],
         )
         try:

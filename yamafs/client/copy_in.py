@@ -25,13 +25,13 @@ from protocol.errors import (
 from protocol.frames import Buffer
 from protocol.limits import MIB, PAGE_BYTES, PAGE_ROWS
 from protocol.messages.names import Entry, MakeDirectories, Remove
-from protocol.messages.transfer import BeginUpload
 from yamafs.client import listing
 from yamafs.client.coding import Choice
 from yamafs.client.cutting import Csv, check_cut
+from yamafs.client.plan import Plan
 from yamafs.client.transfers import Meter, Progress, Transferred
 from yamafs.client.transport import Transport, path_pages
-from yamafs.client.upload import FileSink, Notify, Upload, blocks_for, check_mtime, persevere
+from yamafs.client.upload import FileSink, Notify, Upload, check_mtime, persevere
 
 log = logging.getLogger("yamafs")
 
@@ -56,7 +56,7 @@ class PutOptions:
         if self.append and self.overwrite:
             raise Invalid("a file is either appended to or replaced; choose one")
 
-    def begin(self, transport: Transport, paths: Sequence[str], blocks: int) -> Upload:
+    def begin(self, transport: Transport, paths: Sequence[str], sizes: Sequence[int]) -> Upload:
         return Upload(
             transport,
             paths,
@@ -64,7 +64,7 @@ class PutOptions:
             append=self.append,
             copies=self.copies,
             choice=self.choice,
-            blocks=blocks,
+            sizes=sizes,
         )
 
 
@@ -87,7 +87,7 @@ def put_stream(
 
     def send() -> None:
         meter.done.size = 0
-        with options.begin(transport, [path], blocks_for(size or 0)) as upload:
+        with options.begin(transport, [path], [size or 0]) as upload:
             sink = FileSink(upload, path, options.type, label, options.notify, options.csv)
             sink.read_from(source, meter.advance)
             sink.finish()
@@ -115,17 +115,22 @@ def _go_back(source: IO[bytes], position: int | None) -> bool:
 
 def put_paths(transport: Transport, pairs: Sequence[tuple[str, str]], options: PutOptions) -> Transferred:
     """Copy each local path to its remote path. Small files travel, and are published, in batches."""
-    size, present = _survey(transport, pairs, options)
+    plan = Plan(append=options.append)
+    size, present = _survey(transport, pairs, options, plan)
     meter = Meter(options.progress, size)
     items = (item for local, path in pairs for item in _items(local, path, options, lambda _text: None))
-    put_items(transport, items, present, options, meter)
+    put_items(transport, items, present, options, plan, meter)
     return meter.done
 
 
 def put_contents(transport: Transport, contents: Mapping[str, Buffer], options: PutOptions) -> None:
     """Store each content at its path, in batches as `put_paths` does."""
     items = [Item(path, path, len(content), 0, content) for path, content in contents.items()]
-    put_items(transport, items, (), options, Meter(None, None))
+    plan = Plan()
+    if len(directories := set(map(paths.parent, contents))) > 1:
+        plan.add_places(directories)
+        plan.check(transport, options.copies, options.choice)
+    put_items(transport, items, (), options, plan, Meter(None, None))
 
 
 class _Batch(NamedTuple):
@@ -135,7 +140,7 @@ class _Batch(NamedTuple):
 
 
 def _batches(
-    items: Iterable[Item], present: Container[str], files_max: int, meter: Meter
+    items: Iterable[Item], present: Container[str], files_max: int, plan: Plan, meter: Meter
 ) -> Iterator[_Batch]:
     batch, batch_bytes, name_bytes = _Batch([], []), 0, 0
     for item in items:
@@ -144,7 +149,8 @@ def _batches(
             if item.path not in present:
                 batch.directories.append(item.path)
             continue
-        if len(batch.files) == files_max or batch_bytes >= BATCH_BYTES or name_bytes >= PAGE_BYTES:
+        is_full = len(batch.files) == files_max or batch_bytes >= BATCH_BYTES or name_bytes >= PAGE_BYTES
+        if is_full or (batch.files and plan.parts(batch.files[-1].path, item.path)):
             yield batch
             batch, batch_bytes, name_bytes = _Batch([], []), 0, 0
         batch.files.append(item)
@@ -153,7 +159,12 @@ def _batches(
 
 
 def put_items(
-    transport: Transport, items: Iterable[Item], present: Container[str], options: PutOptions, meter: Meter
+    transport: Transport,
+    items: Iterable[Item],
+    present: Container[str],
+    options: PutOptions,
+    plan: Plan,
+    meter: Meter,
 ) -> None:
     """While one batch is synced and published, the next is read and sent. `present` directories exist."""
     made: list[str] = []  # The directories of the batches that are not published yet.
@@ -181,7 +192,7 @@ def put_items(
 
     try:
         with ThreadPoolExecutor(1, "yamafs-publish") as publisher:
-            for batch in _batches(items, present, 1 if options.append else PAGE_ROWS, meter):
+            for batch in _batches(items, present, 1 if options.append else PAGE_ROWS, plan, meter):
                 for page in path_pages(batch.directories):
                     transport.call(MakeDirectories(page, exist_ok=True))
                     made += page
@@ -207,9 +218,9 @@ def _can_be_read_again(files: list[Item]) -> bool:
 
 
 def _send_files(transport: Transport, files: list[Item], options: PutOptions, meter: Meter) -> Upload:
-    names, blocks = [item.path for item in files], sum(blocks_for(item.size or 0) for item in files)
+    names, sizes = [item.path for item in files], [item.size or 0 for item in files]
     with ExitStack() as undo:
-        upload = undo.enter_context(options.begin(transport, names, blocks))
+        upload = undo.enter_context(options.begin(transport, names, sizes))
         for item in files:
             sink = FileSink(upload, item.path, options.type, item.local, options.notify, options.csv)
             if item.content is not None:
@@ -230,10 +241,10 @@ def _send_files(transport: Transport, files: list[Item], options: PutOptions, me
 
 
 def _survey(
-    transport: Transport, pairs: Sequence[tuple[str, str]], options: PutOptions
+    transport: Transport, pairs: Sequence[tuple[str, str]], options: PutOptions, plan: Plan
 ) -> tuple[int, set[str]]:
     """Find what would fail halfway. Returns the size of it all, and the directories that exist already."""
-    size = blocks = count = directories = 0
+    size = count = directories = 0
     targets: set[str] = set()
     present: set[str] = set()
     for local, path in pairs:
@@ -243,16 +254,13 @@ def _survey(
         # One file needs no look at its place: opening its upload is the check.
         for item, existing in compare(transport, local, path, options, look_up_file=len(pairs) > 1):
             count, directories = count + 1, directories + (item.size is None)
-            size, blocks = size + (item.size or 0), blocks + blocks_for(item.size or 0)
+            size += item.size or 0
+            plan.add(item.path, item.size, existing)
             if item.size is None and existing:
                 present.add(item.path)
     if count > 1 or directories:
-        check_room(transport, blocks, options)
+        plan.check(transport, options.copies, options.choice)
     return size, present
-
-
-def check_room(transport: Transport, blocks: int, options: PutOptions) -> None:
-    transport.call(BeginUpload((), copies=options.copies or 0, blocks=blocks, check_only=True))
 
 
 def compare(

@@ -1,6 +1,7 @@
 """Ask once, before a tree is copied in, whether it will fit and how each part of it will be stored."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from protocol import paths
@@ -44,6 +45,10 @@ class Plan:
         load.size += size - (existing.size if existing and not self._append else 0)
         load.blocks += blocks_for(size)
 
+    def add_places(self, directories: Iterable[str]) -> None:
+        """For files of which it is not known what they replace, so that only their policies are asked."""
+        self._loads.update((path, _Load()) for path in directories)
+
     def check(self, transport: Transport, copies: int | None, choice: Choice) -> None:
         blocks = Counter[int]()
         for page in path_pages(list(self._loads)):
@@ -57,6 +62,7 @@ class Plan:
         for number, count in (blocks or {copies or 0: 0}).items():
             transport.call(BeginUpload((), copies=number, blocks=count, check_only=True))
 
-    def storage(self, path: str) -> Storage | None:
-        """Only files that are stored alike can share an upload."""
-        return self._storages.get(self._anchor(path)) if len(self._storages) > 1 else None
+    def parts(self, path: str, other: str) -> bool:
+        """Whether two files are stored in different ways, and so cannot share an upload."""
+        storages = self._storages
+        return len(storages) > 1 and storages.get(self._anchor(path)) != storages.get(self._anchor(other))

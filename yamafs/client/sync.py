@@ -14,7 +14,7 @@ from protocol import paths
 from protocol.errors import Invalid, NotADirectory, NotFound, from_os
 from protocol.messages.names import MakeDirectories, SetMtime
 from yamafs.client import listing
-from yamafs.client.copy_in import Item, PutOptions, check_room, compare, put_items
+from yamafs.client.copy_in import Item, PutOptions, compare, put_items
 from yamafs.client.copy_out import (
     DRAFT_NAME,
     check_target,
@@ -23,9 +23,10 @@ from yamafs.client.copy_out import (
     remote_items,
     remove_dead_drafts,
 )
+from yamafs.client.plan import Plan
 from yamafs.client.transfers import Meter
 from yamafs.client.transport import Transport
-from yamafs.client.upload import blocks_for, check_mtime
+from yamafs.client.upload import check_mtime
 
 TIME_SETTERS = 16  # Requests that are under way together share the daemon's syncs.
 
@@ -54,7 +55,7 @@ def sync(transport: Transport, source: str, target: str, options: PutOptions, *,
 
 def _sync_in(transport: Transport, local: str, target: str, options: PutOptions, dry_run: bool) -> Synced:
     top = _remote_top(transport, local, target)
-    result, items, times = Synced(), list[Item](), list[SetMtime]()
+    result, items, times, plan = Synced(), list[Item](), list[SetMtime](), Plan()
     for item, existing in compare(transport, local, top, options):
         is_in_step = existing is not None and existing.mtime_ns == item.mtime_ns
         try:
@@ -64,6 +65,7 @@ def _sync_in(transport: Transport, local: str, target: str, options: PutOptions,
         if item.size is None:
             if not existing:
                 items.append(item)
+                plan.add(item.path, None, None)
                 result.directories.append(item.path)
             if not is_in_step and item.path != "/":
                 times.append(SetMtime(item.path, item.mtime_ns))
@@ -71,16 +73,17 @@ def _sync_in(transport: Transport, local: str, target: str, options: PutOptions,
             result.unchanged += 1
         else:
             items.append(item)
+            plan.add(item.path, item.size, existing)
             result.copied.append(item.path)
             result.size += item.size
     if dry_run:
         return result
     if items:
-        check_room(transport, sum(blocks_for(item.size or 0) for item in items), options)
+        plan.check(transport, options.copies, options.choice)
         if not listing.lookup(transport, paths.parent(top)):
             transport.call(MakeDirectories([paths.parent(top)], parents=True, exist_ok=True))
         meter = Meter(options.progress, result.size)
-        put_items(transport, items, (), options, meter)
+        put_items(transport, items, (), options, plan, meter)
         result.size = meter.done.size
     with ThreadPoolExecutor(TIME_SETTERS, "yamafs-times") as setters:
         for _ in setters.map(transport.call, times):

@@ -59,14 +59,13 @@ class Upload:
         append: bool = False,
         copies: int | None = None,
         choice: Choice = Choice(),  # noqa: B008 - it is immutable
-        blocks: int = 0,
         sizes: Sequence[int] = (),
         wave_bytes: int = WAVE_BYTES,
     ) -> None:
         self._transport = transport
         self._sizes = list(sizes) or [0] * len(paths)
         self.written = 0  # The bytes that the sinks were given.
-        blocks = blocks or sum(map(blocks_for, sizes))
+        blocks = sum(map(blocks_for, sizes))
         self._request = BeginUpload(paths, overwrite, copies or 0, blocks, append=append, sizes=self._sizes)
         self._request.coding, self._request.declined = choice
         if choice.on & ENCRYPT:  # Before any trash is given up for it.

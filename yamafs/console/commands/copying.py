@@ -19,6 +19,7 @@ RECURSIVE = Option("recursive", "r", "copy directories with everything in them")
 FORCE = Option("force", "f", "replace existing files")
 COMPRESS = Option("compress", "", "store blocks in zstd, where that makes them smaller")
 ENCRYPT = Option("encrypt", "", "encrypt blocks here, with the key in KEY_FILE")
+DEDUP = Option("dedup", "", "send and store only the blocks that you have not stored this way before")
 
 
 @command(
@@ -34,6 +35,7 @@ ENCRYPT = Option("encrypt", "", "encrypt blocks here, with the key in KEY_FILE")
     Option("copies", "", "keep N copies of each block", "N"),
     COMPRESS,
     ENCRYPT,
+    DEDUP,
     group=GROUP,
 )
 def copy_from(
@@ -49,6 +51,7 @@ def copy_from(
     copies: str | None = None,
     compress: bool | None = None,
     encrypt: bool | None = None,
+    dedup: bool | None = None,
 ) -> None:
     """Copy local files into yamafs.
 
@@ -87,6 +90,7 @@ def copy_from(
             copies=count,
             compress=compress,
             encrypt=encrypt,
+            dedup=dedup,
             progress=progress,
             notify=notify,
         )

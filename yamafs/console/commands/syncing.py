@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from protocol import paths
 from protocol.program import keep_freed_blocks, say
 from protocol.text import counted, show_size
-from yamafs.console.commands.copying import COMPRESS, ENCRYPT, GROUP
+from yamafs.console.commands.copying import COMPRESS, DEDUP, ENCRYPT, GROUP
 from yamafs.console.context import Console
 from yamafs.console.registry import JSON, Option, Report, command, whole_number
 from yamafs.console.render import ProgressBar
@@ -20,6 +20,7 @@ from yamafs.console.render import ProgressBar
     Option("copies", "", "keep N copies of each block that is copied in", "N"),
     COMPRESS,
     ENCRYPT,
+    DEDUP,
     JSON,
     group=GROUP,
 )
@@ -32,6 +33,7 @@ def sync(
     copies: str | None = None,
     compress: bool | None = None,
     encrypt: bool | None = None,
+    dedup: bool | None = None,
 ) -> Report:
     """Copy only what is new or changed, in or out.
 
@@ -58,6 +60,7 @@ def sync(
             copies=count,
             compress=compress,
             encrypt=encrypt,
+            dedup=dedup,
             progress=progress,
             notify=notify,
         )
