@@ -316,14 +316,9 @@ class ExtendFile(Change, code=33):
 
     def apply(self, state: State) -> None:
         file, words = state.file(self.directory, self.name), unpack_words(self.words)
-        more = file.piece(self.width, words, self.key, self.codes)
-        state.cut(file, self.kept)
-        state.directories[self.directory].count(0, 0, more.size, more.slot_count)
-        state.holdings.resized(file, more.size)
-        file.extend(more)
+        state.extend(file, self.kept, file.piece(self.width, words, self.key, self.codes))
         file.type = sys.intern(self.type)
         file.revise(self.mtime_ns, self.csv)
-        state.claim_blocks(file, self.kept)
 
 
 class PublishDraft(Change, code=34):

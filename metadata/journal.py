@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
 
-from metadata import FORMAT_VERSION
+from metadata import FORMAT_VERSION, clones  # noqa: F401  It adds to CHANGE_TYPES.
 from metadata.changes import CHANGE_TYPES, Change
 from protocol.disk import Disk, DiskFile
 from protocol.errors import BadVersion, Corrupt, ProtocolError

@@ -71,7 +71,7 @@ class Loader:
         for finding in vanished_facts(self._disk, self._folder, self._manifest):
             self._note(finding)
         self._match_trash()
-        if (missing := self._manifest.summary.files - state.root.files - state.trash.files) > 0:
+        if (missing := self._manifest.summary.files - state.file_count) > 0:
             self._note(f"{counted(missing, 'file table')} vanished from {tables.FILES}/")
         elif not self._has_the_written_tables():
             self._note(f"{tables.FILES}/ holds other tables than the daemon last wrote")
@@ -226,14 +226,15 @@ class Loader:
         below: dict[int | None, list[int]] = {}
         for index, parent in parents.items():
             below.setdefault(parent, []).append(index)
-        order = [state.root, state.trash]
+        order = list(state.tops)
 
         def descend(position: int) -> None:
             while position < len(order):
                 parent = order[position]
                 for index in below.get(parent.index, ()):
                     child = state.directories[index]
-                    if child.parent is None and child.name not in parent.children:
+                    is_orphan = parent is state.shelf and not state.directory_of(child.name)
+                    if child.parent is None and child.name not in parent.children and not is_orphan:
                         parent.children[child.name], child.parent = child, parent
                         order.append(child)
                 position += 1

@@ -46,7 +46,7 @@ class Manifest:
             list(state.runs),
             list(state.runs.values()),
             state.journal_salt,
-            state.root.files + state.trash.files,
+            state.file_count,
             state.names_sum,
             0 if state.damaged_files else state.versions_sum,
             list(state.facts),

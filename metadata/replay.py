@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 
 from metadata import changes
 from metadata.changes import Change, unpack_words
+from metadata.clones import Clone, CloneBlocks, CloneFiles
 from metadata.facts import FACT_TYPES, NodeRecord
 from metadata.state import State
 from metadata.tables import is_name
@@ -51,6 +52,8 @@ def _parts(change: Change) -> Iterator[Change]:
     match change:
         case changes.AddFiles(files):
             yield from (changes.AddFiles([row]) for row in files)
+        case CloneFiles(directory, target, clones):
+            yield from (CloneFiles(directory, target, [row]) for row in clones)
         case changes.DropFiles(directory, names):
             yield from (changes.DropFiles(directory, [name]) for name in names)
         case changes.SetBlockCopies(blocks):
@@ -78,6 +81,12 @@ def _fits(state: State, part: Change, slots: int) -> bool:
             is_whole = _ends_at(state, TRASH_INDEX, draft, draft_size)
             goes_on = is_whole and directory != TRASH_INDEX and _ends_at(state, directory, name, size, kept)
             return goes_on and state.file(directory, name).coding == state.file(TRASH_INDEX, draft).coding
+        case CloneFiles(directory, target, [clone]):
+            return _is_original(state, directory, clone) and _is_vacant(state, target, clone.new_name)
+        case CloneBlocks(directory, target, [clone], size, kept):
+            return _is_original(state, directory, clone) and _ends_at(
+                state, target, clone.new_name, size, kept
+            )
         case changes.DropFiles(directory, [name]):
             return isinstance(_item(state, directory, name), File)
         case changes.SetItemTime(directory, ""):
@@ -146,6 +155,11 @@ def _ends_at(state: State, directory: int, name: str, size: int, kept: int = 0) 
     """Once one addition to a file is left out, so are the later ones: they would hide the gap."""
     file = _sound_file(state, directory, name)
     return file is not None and file.size == size and kept <= file.block_count
+
+
+def _is_original(state: State, directory: int, clone: Clone) -> bool:
+    file = _sound_file(state, directory, clone.name)
+    return file is not None and (file.version, file.size) == (clone.version, clone.size)
 
 
 def _key_of(kind: type[Record], data: bytes, field: str) -> str:

@@ -4,6 +4,7 @@ Only the records in `changes` and the loader modify it.
 """
 
 import heapq
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeVar, cast
 from zlib import crc32
@@ -12,7 +13,7 @@ from metadata.facts import DIRECTORY_FACTS, FACT_TYPES, Fact
 from metadata.holdings import Holdings
 from metadata.sharing import Sharers, User
 from metadata.slots import NodeSlots
-from metadata.tree import ROOT_INDEX, TRASH_INDEX, Copy, Directory, File, Item
+from metadata.tree import ROOT_INDEX, SHELF_INDEX, TRASH_INDEX, Copy, Directory, File, Item, lineage
 
 _F = TypeVar("_F", bound=Fact)
 
@@ -65,13 +66,16 @@ class State:
         self.nodes: dict[int, NodeSlots] = {}
         self.facts: dict[str, dict[str, Fact]] = {folder: {} for folder in FACT_TYPES}
         self.watcher = Watcher()
+        self.observers: list[Callable[[Directory, str], None]] = []  # Told of each name that changes.
         self.dirty = Dirty()
         self.clear_tree(0)
 
     def clear_tree(self, now_ns: int) -> None:
         self.root = Directory(ROOT_INDEX, "root", now_ns)
         self.trash = Directory(TRASH_INDEX, "trash", 0)
-        self.directories = {ROOT_INDEX: self.root, TRASH_INDEX: self.trash}
+        self.shelf = Directory(SHELF_INDEX, "shelf", 0)
+        self.tops = (self.root, self.trash, self.shelf)
+        self.directories = {top.index: top for top in self.tops}
         self.directory_records = 1  # One past the highest index ever used.
         self.free_indexes: list[int] = []  # A heap. It may also hold indexes that are in use again.
         # Over every file, to tell one set of tables from another as large.
@@ -90,7 +94,16 @@ class State:
 
     @property
     def directory_count(self) -> int:
-        return len(self.directories) - 1
+        return len(self.directories) - 2
+
+    @property
+    def file_count(self) -> int:
+        return sum(top.files for top in self.tops)
+
+    def snapshots_of(self, directory: Directory) -> Directory | None:
+        """The directory on the shelf that holds this one's snapshots."""
+        holder = self.shelf.children.get(str(directory.index))
+        return holder if isinstance(holder, Directory) else None
 
     def next_directory_index(self) -> int:
         while self.free_indexes and self.free_indexes[0] in self.directories:
@@ -133,6 +146,8 @@ class State:
             self.tally(item.parent.index, item, -1)
         else:
             self.dirty.directories.add(item.index)
+        for observer in self.observers:
+            observer(item.parent, item.name)
         self.holdings.moved(item, -1)
         item.parent.remove(item)
 
@@ -146,6 +161,8 @@ class State:
             self.dirty.files[item.parent.index, item.name] = item
         else:
             self.dirty.directories.add(item.index)
+        for observer in self.observers:
+            observer(item.parent, item.name)
 
     def cut(self, file: File, blocks: int) -> None:
         """Free all but a file's first blocks."""
@@ -158,6 +175,15 @@ class State:
         self.holdings.resized(file, -size)
         file.parent.count(0, 0, -size, -slots)
         self.touch(file)
+
+    def extend(self, file: File, kept: int, more: File) -> None:
+        """Put blocks after a file's first `kept`."""
+        assert file.parent is not None
+        self.cut(file, kept)
+        file.parent.count(0, 0, more.size, more.slot_count)
+        self.holdings.resized(file, more.size)
+        file.extend(more)
+        self.claim_blocks(file, kept)
 
     def join(self, file: File, draft: File) -> None:
         """Move a draft's blocks out of the trash, to the end of a file."""
@@ -196,6 +222,10 @@ class State:
             file, block = self.owner(file, block)
             return max(most, file.wanted(block))
         return file.wanted(block)
+
+    def is_only_in_trash(self, file: File, block: int) -> bool:
+        """Whether emptying the trash would free a block."""
+        return all(lineage(user)[0] is self.trash for user, _ in self.users(file, block))
 
     def holds(self, content: tuple[int, int], copies: list[Copy]) -> bool:
         """Whether these are all the copies of a stored block with this size and checksum."""

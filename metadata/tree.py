@@ -11,6 +11,7 @@ from protocol.messages.names import BINARY, CSV_CUTS
 
 ROOT_INDEX = 0
 TRASH_INDEX = -2
+SHELF_INDEX = -3  # It holds the snapshots.
 
 Copy = tuple[int, int]  # A node's number, which starts at 1, and a slot.
 
@@ -109,6 +110,11 @@ class File:
 
     def revise(self, mtime_ns: int, csv: str) -> None:
         self._origin = mtime_ns << 67 | CSV_CUTS.index(csv) << 64 | self.version
+
+    def reissue(self, name: str, version: int, owner: str, mtime_ns: int) -> None:
+        """Make a clone a file in its own right."""
+        self.name, self.owner = name, owner
+        self._origin = mtime_ns << 67 | CSV_CUTS.index(self.csv) << 64 | version
 
     def clone(self) -> "File":
         head = (self.name, self.type, self.size, self.mtime_ns, self.owner, self.version)
@@ -351,7 +357,7 @@ def totals(item: Item) -> tuple[int, int, int, int]:
 
 
 def lineage(item: Item) -> list[Item]:
-    """The root or the trash, and everything from there down to the item."""
+    """The root, the trash or the shelf, and everything from there down to the item."""
     line = [item]
     while (parent := line[-1].parent) is not None:
         line.append(parent)

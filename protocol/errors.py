@@ -130,6 +130,10 @@ class NoKey(Error, PermissionError, code=23, number=errno.EACCES):
     """Encryption needs a key, and `KEY_FILE` is not set, holds none, or holds another."""
 
 
+class ReadOnly(Error, code=40, number=errno.EROFS):
+    """The path is in a snapshot."""
+
+
 def from_code(code: int, text: str, node: str = "") -> Error:
     """The error that a wire code stands for. A code from a newer peer becomes a plain `Error`."""
     return _BY_CODE.get(code, Error)(text, node)

@@ -105,18 +105,20 @@ class Remove(Request[Removed], code=0x16):
 
 
 class Usage(Message, code=0x17):
-    """Totals of a tree. `slots` counts every copy."""
+    """Totals of a tree. `slots` counts every copy. `shared` of them are also used from outside it."""
 
     size: U64
     files: U64
     directories: U64
     slots: U64
+    shared: U64 = 0
 
 
 class MeasureUsage(Request[Usage], code=0x18):
-    """Total up a file or tree."""
+    """Total up a file or tree. Only with `distinct` is a shared slot counted once, and `shared` found."""
 
     path: str
+    distinct: bool = False
 
 
 class TrashEntry(NamedTuple):

@@ -6,12 +6,24 @@ from array import array
 from metadata import changes, tables
 from metadata.changes import BlockCopies, FileRow, pack_words
 from metadata.checkpoint import take_snapshot
+from metadata.clones import Clone, CloneBlocks, CloneFiles
 from metadata.facts import NodeRecord, Trashed
 from metadata.store import LocalStore
-from metadata.tree import TRASH_INDEX, Directory, File, block_row, lineage, pack_codes, totals, walk
+from metadata.tree import (
+    SHELF_INDEX,
+    TRASH_INDEX,
+    Directory,
+    File,
+    block_row,
+    lineage,
+    pack_codes,
+    totals,
+    walk,
+)
 from protocol.coding import COMPRESS, DEDUP, ENCRYPT, BlockCode, key_bytes, proof_bytes
 from protocol.messages.names import BINARY, CSV_CUTS, TEXT
 from tests.support.fake_disk import FakeDisk
+from tests.support.sharing import assert_users_are_counted
 
 FOLDER = "/srv/home/metadata"
 NODE_SLOTS = 1003
@@ -20,7 +32,7 @@ ODD_NAMES = ("f", "a b", "año", "-rf", "YJNL", "line\nbreak", "x" * 200)
 
 
 def items_of(state, kind=object):
-    return [item for top in (state.root, state.trash) for item in walk(top) if isinstance(item, kind)]
+    return [item for top in state.tops for item in walk(top) if isinstance(item, kind)]
 
 
 def path_of(item):
@@ -67,6 +79,7 @@ class Author:
         actions += [self.drop_files, self.drop_directory, self.cut, self.recopy, self.set_copies]
         actions += [self.throw_away, self.bring_back, self.change_nodes, self.start_epoch, self.end_doubt]
         actions += [self.set_time, self.extend, self.publish_draft, self.append_draft]
+        actions += [self.clone, self.clone, self.snapshot]
         self.rng.choice(actions)() if self.state.nodes else self.format()
 
     def _name(self):
@@ -175,6 +188,30 @@ class Author:
             self.commit(changes.AppendDraft(*self._end_of(file), key, size, 8))
             self.commit(changes.DropFact(Trashed.folder, key))
 
+    def _clone(self, file, directory):
+        """In two steps, as a long file is."""
+
+        def row(blocks):
+            return Clone(file.name, file.version, file.size, blocks, name, version, "eva", 9)
+
+        name, version, half = self._name(), self.rng.getrandbits(64), file.block_count // 2
+        self.commit(CloneFiles(file.parent.index, directory.index, [row(half)]))
+        end = (directory.children[name].size, max(half - 1, 0))
+        self.commit(CloneBlocks(file.parent.index, directory.index, [row(file.block_count)], *end))
+
+    def clone(self):
+        for file in self._pick(File):
+            self._clone(file, self._directory())
+
+    def snapshot(self):
+        state = self.state
+        if not state.snapshots_of(state.root):
+            self.commit(changes.AddDirectory(state.next_directory_index(), SHELF_INDEX, "0", 0))
+        index = state.next_directory_index()
+        self.commit(changes.AddDirectory(index, state.snapshots_of(state.root).index, self._name(), 1))
+        for file in self._pick(File):
+            self._clone(file, state.directories[index])
+
     def drop_files(self, directory=None):
         directory = directory or self._directory()
         names = [name for name in directory.order if isinstance(directory.children[name], File)]
@@ -235,6 +272,7 @@ class History:
         return self
 
     def expect(self, state):
+        assert_users_are_counted(state)
         found = picture(state)
         differences = {
             key: (found[key], last) for key, last in self.allowed[-1].items() if found[key] != last
@@ -297,11 +335,7 @@ def some_file(state):
 
 
 def assert_consistent(state):
-    copies = [
-        copy for file in items_of(state, File) for n in range(file.block_count) for copy in file.copies_of(n)
-    ]
-    used = [(number, slot) for number, node in state.nodes.items() for slot in node.used.search(1)]
-    assert sorted(copies) == sorted(used)
-    assert state.root.slots + state.trash.slots == len(used)
+    assert_users_are_counted(state)
+    assert sum(top.slots for top in state.tops) == sum(file.slot_count for file in items_of(state, File))
     assert {directory.index for directory in items_of(state, Directory)} == state.directories.keys()
     assert state.facts_of(Trashed).keys() == state.trash.children.keys()

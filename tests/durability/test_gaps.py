@@ -12,12 +12,14 @@ from metadata.state import State
 from metadata.tree import ROOT_INDEX, TRASH_INDEX, block_row
 
 
-def block(slot):
-    return pack_words(array("I", block_row(10, slot, [(1, slot)], 1)))
+def block(slot, checksum=0):
+    return pack_words(array("I", block_row(10, checksum, [(1, slot)], 1)))
 
 
 def add(directory, name, slot):
-    return changes.AddFiles([FileRow(directory, name, "text", 10, 0, "ana", slot, 1, block(slot))])
+    return changes.AddFiles(
+        [FileRow(directory, name, "text", 10, 0, "ana", slot, 1, block(slot, checksum=1))]
+    )
 
 
 def extend(directory, name, blocks, slot):

@@ -12,7 +12,7 @@ import yamafs
 from metadata.facts import Receipt
 from metadata.state import State
 from protocol.address import Address
-from protocol.messages import access, admin, names
+from protocol.messages import access, admin, names, sharing
 from protocol.messages.session import Done, Recall, Recalled
 from tests.retries.wire import Wire
 from yamafs.client.transport import CHANGELESS
@@ -48,8 +48,12 @@ def test_each_change_succeeds_once_whichever_half_is_lost(site, wire, fs, loss):
         (names.RestoreTrash, lambda: fs.restore("/d/b"), None),
         (names.Stat, lambda: len(fs.blocks("/d/b")[0].copies) + fs.stat("/d/b").size, 2 + 4),
         (admin.Check, lambda: fs.fsck().files, 1),
+        (sharing.CopyItem, lambda: fs.copy("/d/b", "/c").files, 1),
+        (sharing.CreateSnapshot, lambda: fs.create_snapshot("/d", "s").files, 1),
+        (sharing.RestoreSnapshot, lambda: fs.restore_snapshot("/d", "s").files, 1),
+        (sharing.RemoveSnapshot, lambda: fs.remove_snapshot("/d", "s", purge=True), 0),
         (names.Remove, lambda: fs.remove("/d", recursive=True), 7 * 86_400),
-        (names.EmptyTrash, fs.empty_trash, 1),
+        (names.EmptyTrash, fs.empty_trash, 2),
     ]
     for number, (kind, step, answer) in enumerate(steps, 1):
         getattr(wire, loss)(kind)

@@ -13,7 +13,7 @@ from protocol.address import Address
 from protocol.connection import Connection
 from protocol.credentials import read_claims
 from protocol.frames import MESSAGE_TYPES, Message
-from protocol.messages import access, admin, link, metrics, names, rules, session, slots, transfer
+from protocol.messages import access, admin, link, metrics, names, rules, session, sharing, slots, transfer
 from tests.support.cluster import Cluster, wait_until
 from yamafs.daemon.routes import ROUTES
 
@@ -50,6 +50,10 @@ RULES = [
     Rule(names.Remove("/theirs", directory=True), WRITERS),
     Rule(names.RestoreTrash("/theirs/never", "/mine/taken"), WRITERS),
     Rule(names.SetMtime(OUTSIDE, 1), WRITERS),
+    Rule(sharing.CopyItem(OUTSIDE, "/mine/notes"), WRITERS),
+    Rule(sharing.CreateSnapshot("/theirs", ".."), WRITERS),
+    Rule(sharing.RestoreSnapshot("/theirs", "never"), WRITERS),
+    Rule(sharing.RemoveSnapshot("/theirs", "never"), WRITERS),
     Rule(names.EmptyTrash(), WRITERS, True),
     Rule(transfer.BeginUpload([OUTSIDE]), WRITERS),
     Rule(transfer.Allocate(1), WRITERS, True),

@@ -12,6 +12,7 @@ from protocol.address import Address
 from protocol.errors import Unreachable
 from protocol.messages.session import Failure
 from tests.simulation.machine import Machine
+from yamafs.daemon import mirror
 from yamafs.daemon.core import Core
 from yamafs.daemon.keys import Keys
 from yamafs.daemon.ledger import Time
@@ -111,7 +112,8 @@ class Daemon(Machine):
         self._turn()
 
     def _turn(self):
-        with patch.object(commits, "SLICE_ITEMS", self.world.commit_slice):
+        size = self.world.commit_slice
+        with patch.object(commits, "SLICE_ITEMS", size), patch.object(mirror, "SLICE_ITEMS", size):
             self._take_turn()
 
     def _take_turn(self):

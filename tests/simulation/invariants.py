@@ -5,13 +5,19 @@ from typing import NamedTuple
 
 from metadata.tree import File, lineage
 from tests.simulation.client import code_of, key_of
+from tests.support.sharing import assert_users_are_counted
 from yamafs.daemon.health import LAST, LOST, SHORT, UNTIDY
+from yamafs.daemon.lookup import path_of
 from yamafs.daemon.members import CORRUPT, GOOD, MISSING, UNKNOWN
 
 
 class Block(NamedTuple):
     copies: dict  # A slot for each node's name.
     wanted: int
+
+
+def most_wanted(state, file, block):
+    return max(user.wanted(number) for user, number in state.users(file, block))
 
 
 class Invariants:
@@ -86,6 +92,10 @@ class Invariants:
         self.blocks, self._files, self._all_files = {}, {}, []
         self._read_directory(state, state.root, "")
         self._read_directory(state, state.trash, "trash:")
+        for holder in state.shelf.children.values():
+            assert holder.children and lineage(state.directory_of(holder.name))[0] is state.root
+            self._read_directory(state, holder, path_of(state, holder))
+        assert_users_are_counted(state)
         for writer in self.writers:
             self.check_acknowledged(writer)
 
@@ -107,19 +117,19 @@ class Invariants:
         content = []
         for number in range(file.block_count):
             copies, checksum = file.copies_of(number), file.content(number)[1]
-            assert all(state.nodes[node].owner(slot) == (file, number) for node, slot in copies), (
-                "a slot names the wrong block"
-            )
             by_name = {state.nodes[node].record.name: slot for node, slot in copies}
             assert len(by_name) == len(copies), "a node has two copies of one block"
-            self.blocks[checksum] = Block(by_name, file.wanted(number))
+            self.blocks[checksum] = Block(by_name, most_wanted(state, file, number))
             content.append(self._world.contents[checksum])
         codes = [code_of(block, file.coding) for block in content]
         assert file.codes(0, len(codes) + 1) == (codes if file.coding else []), "a block has another's code"
         assert (file.size, file.stored_size) == (sum(code.size for code in codes), sum(map(len, content)))
-        if lineage(file)[0] is state.root:  # The trash has drafts, and files that are partly freed.
+        if lineage(file)[0] is not state.trash:  # It has drafts, and files that are partly freed.
             assert file.key == key_of(content, file.coding), "a wrapped key is not that of the file's end"
         return tuple(content)
+
+    def files_under(self, top):
+        return {path[len(top) :]: data for path, data in self._files.items() if path.startswith(f"{top}/")}
 
     def files_of(self, writer):
         return {path: content for path, content in self._files.items() if path.startswith(f"{writer.home}/")}
@@ -148,9 +158,9 @@ class Invariants:
     def _check_health(self, cluster):
         counts, losses = Counter(), self._world.losses
         for file in self._all_files:
-            lost_before = counts[LOST]
+            lost = 0
             for block in range(file.block_count):
-                copies, wanted, good = file.copies_of(block), file.wanted(block), []
+                copies, wanted, good = file.copies_of(block), most_wanted(cluster.state, file, block), []
                 for node, slot in copies:
                     member = cluster.members[node]
                     if member.condition[slot] == GOOD:
@@ -161,11 +171,14 @@ class Invariants:
                             f"the good copy in slot {slot} of {member.name} was condemned"
                         )
                         losses.expect(member.name, [checksum])  # Healing may now write over it.
+                lost += not good
+                if cluster.state.owner(file, block) != (file, block):
+                    continue
                 if len(good) < wanted:
                     counts[(LOST, LAST, SHORT)[min(len(good), 2)]] += 1
                 elif len(copies) > wanted or any(member.draining for member in good):
                     counts[UNTIDY] += 1
-            assert file.lost_blocks == counts[LOST] - lost_before, f"{file.name} miscounts its lost blocks"
+            assert file.lost_blocks == lost, f"{file.name} miscounts its lost blocks"
         assert cluster.health.counts == [counts[need] for need in range(UNTIDY + 1)], "health is miscounted"
 
     def _check_slots(self, cluster):

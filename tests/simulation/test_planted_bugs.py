@@ -3,6 +3,7 @@
 import pytest
 
 from datanode.store import SlotStore
+from metadata.sharing import Sharers
 from protocol.errors import Corrupt
 from protocol.messages.link import FreeSlots
 from tests.simulation.story import make_world, play
@@ -88,6 +89,11 @@ def test_a_reservation_that_outlives_its_upload_is_caught(monkeypatch):
 def test_a_draft_that_is_never_freed_is_caught(monkeypatch):
     monkeypatch.setattr(Trash, "end_draft", lambda *_: None)
     assert_caught("still in the trash")
+
+
+def test_a_user_that_is_not_counted_is_caught(monkeypatch):
+    monkeypatch.setattr(Sharers, "add", lambda *_: None)
+    assert_caught("users are miscounted")
 
 
 def test_health_that_overlooks_a_lost_node_is_caught(monkeypatch):

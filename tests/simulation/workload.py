@@ -5,8 +5,9 @@ from contextlib import suppress
 from protocol import paths
 from protocol.coding import COMPRESS, ENCRYPT
 from protocol.errors import Error, NotFound
-from protocol.messages import admin, names
+from protocol.messages import admin, names, sharing
 from protocol.messages.transfer import Abort
+from protocol.snapshots import FOLDER, snapshot_path
 from tests.simulation.client import Client
 from tests.simulation.network import LATE_MAX_S
 
@@ -43,6 +44,7 @@ class Writer(Actor):
         self.files, self.outcomes, self._removed = {}, [], {}
         choices = [self._put] * 5 + [self._append] * 3 + [self._read, self._remove] * 2
         choices += [self._move, self._restore, self._remove_folder]
+        choices += [self._copy, self._copy, self._snapshot, self._go_back, self._remove_snapshot]
         world.invariants.writers.append(self)
         super().__init__(world, name, choices, 0.2)
 
@@ -52,8 +54,9 @@ class Writer(Actor):
     def _path(self):
         return f"{self._folder()}/{self.rng.randrange(3)}"
 
-    def _existing(self):
-        return self.rng.choice(list(self.files) or [self._path()])
+    def _existing(self, or_in_snapshot=False):
+        found = [path for path in self.files if or_in_snapshot or FOLDER not in path]
+        return self.rng.choice(found or [self._path()])
 
     def _change(self, steps, *outcomes):
         """After an error the change may have happened or not, but it is one or the other for good."""
@@ -112,7 +115,7 @@ class Writer(Actor):
             self._session = None  # Nothing on it awaits a verdict, and the daemon may never see it close.
 
     def _read(self):
-        path = self._existing()
+        path = self._existing(or_in_snapshot=True)
         try:
             wanted = yield from self.locate(path)
         except NotFound:
@@ -154,6 +157,42 @@ class Writer(Actor):
         moved = {new + path[len(old) :]: data for path, data in self.files.items() if paths.within(path, old)}
         left = {path: content for path, content in self.files.items() if not paths.within(path, old)}
         yield from self._change(self.call(names.Move(old, new, overwrite=True)), left | moved)
+
+    def _copied(self, old, new):
+        """The files that a copy of a file or a tree would add. It leaves out the snapshots below."""
+        below = {path[len(old) :]: data for path, data in self.files.items() if paths.within(path, old)}
+        return {new + rest: data for rest, data in below.items() if FOLDER not in rest}
+
+    def _copy(self):
+        old, new = self._existing(or_in_snapshot=True), self._path()
+        if self.rng.random() < 0.3:
+            old, new = self._folder(), self._folder()
+        request = sharing.CopyItem(old, new, recursive=True, overwrite=True)
+        yield from self._change(self.call(request), self.files | self._copied(old, new))
+
+    def _some_snapshot(self):
+        folder, name = self._folder(), self.rng.choice("st")
+        return folder, name, snapshot_path(folder, name)
+
+    def _snapshot(self):
+        folder, name, path = self._some_snapshot()
+        outcome = self.files | self._copied(folder, path)
+        yield from self._change(self.call(sharing.CreateSnapshot(folder, name)), outcome)
+
+    def _go_back(self):
+        folder, name, path = self._some_snapshot()
+        replaced = self._copied(folder, folder)
+        for old, content in replaced.items():
+            self._removed.setdefault(old, []).append(content)
+        left = {old: content for old, content in self.files.items() if old not in replaced}
+        outcome = left | self._copied(path, folder)
+        yield from self._change(self.call(sharing.RestoreSnapshot(folder, name)), outcome)
+
+    def _remove_snapshot(self):
+        folder, name, path = self._some_snapshot()
+        left = {old: content for old, content in self.files.items() if not paths.within(old, path)}
+        request = sharing.RemoveSnapshot(folder, name, purge=self.rng.random() < 0.5)
+        yield from self._change(self.call(request), left)
 
 
 class Admin(Actor):

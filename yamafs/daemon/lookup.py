@@ -6,6 +6,7 @@ from metadata.tree import Directory, File, Item, lineage
 from protocol import paths
 from protocol.errors import IsADirectory, NotADirectory, NotFound
 from protocol.messages.names import CSV_CUTS, DELIMITERS, DIRECTORY, RECORDS, Entry
+from protocol.snapshots import FOLDER
 
 _CUTS = {cut: (RECORDS, DELIMITERS[cut]) if cut in DELIMITERS else (cut, "") for cut in CSV_CUTS}
 
@@ -25,6 +26,10 @@ def find(state: State, path: str) -> Item:
     item, depth = descend(state.root, names)
     if depth == len(names):
         return item
+    if names[depth] == FOLDER and isinstance(item, Directory) and (holder := state.snapshots_of(item)):
+        item, depth = descend(holder, names := names[depth + 1 :])
+        if depth == len(names):
+            return item
     if isinstance(item, File):
         raise NotADirectory(f"{path_of(state, item)} is a file, not a directory")
     raise NotFound(f"{path}: no such file or directory")
@@ -65,12 +70,20 @@ def path_of(state: State, item: Item) -> str:
     names = [step.name for step in below]
     if top is state.trash and names:
         return "/".join([f"trash:{state.facts_of(Trashed)[names[0]].path}", *names[1:]])
+    if top is state.shelf and names and (directory := state.directory_of(names[0])):
+        return paths.join(path_of(state, directory), "/".join([FOLDER, *names[1:]]))
     return "/" + "/".join(names)
+
+
+def snapshotted(state: State, top: Item) -> list[Directory]:
+    """The directories in a tree that have snapshots."""
+    found = map(state.directory_of, state.shelf.order if isinstance(top, Directory) else ())
+    return [directory for directory in found if directory and top in lineage(directory)]
 
 
 def describe(state: State, item: Item) -> Entry:
     if isinstance(item, Directory):
-        name = "" if item is state.root else item.name
+        name = "" if item is state.root else FOLDER if item.parent is state.shelf else item.name
         return Entry(name, DIRECTORY, 0, item.mtime_ns, 0, 0, True, 0, "")
     available = not item.lost_blocks and item not in state.damaged_files
     shape = (item.size, item.mtime_ns, item.block_count, item.copies)

@@ -5,7 +5,7 @@ import logging
 import secrets
 
 from metadata.changes import EndDoubt
-from metadata.tree import File, lineage
+from metadata.tree import File
 from protocol import paths
 from protocol.address import Address, is_loopback
 from protocol.errors import Busy, InUse, Invalid, LimitExceeded, NotReady, Unreachable
@@ -296,6 +296,5 @@ class Membership:
     def _holds_up_start(self, file: File, block: int) -> bool:
         """A corrupt copy is online, for what it is worth; but a node that is away may have a better one."""
         conditions = {self._cluster.members[node].condition[slot] for node, slot in file.copies_of(block)}
-        return (UNKNOWN in conditions or CORRUPT not in conditions) and lineage(file)[
-            0
-        ] is self._cluster.state.root
+        is_away = UNKNOWN in conditions or CORRUPT not in conditions
+        return is_away and not self._cluster.state.is_only_in_trash(file, block)

@@ -139,7 +139,11 @@ class Repair:
                 return Job(file, block, target, target.reserve(), replaces=replaces)
         if here or (healable and len(good) < wanted):
             return Job(file, block, *self._ledger.random.choice(here or healable), in_place=True)
-        if len(good) < wanted and cluster.state.trash.slots and not self._trash.holds_alone(file, block):
+        if (
+            len(good) < wanted
+            and cluster.state.trash.slots
+            and not cluster.state.is_only_in_trash(file, block)
+        ):
             full = set(placer.nodes).difference(barred)
             self._full |= full
             self._starved += bool(full)
@@ -153,7 +157,7 @@ class Repair:
             return (
                 file.parent is not None
                 and block < file.block_count
-                and (file, block) not in self._copier.jobs
+                and cluster.state.owner(file, block) not in self._copier.jobs
                 and (file.copies_of(block), cluster.state.wanted(file, block)) == (copies, len(kept))
                 and set(kept) <= set(cluster.good_copies(file, block))
             )

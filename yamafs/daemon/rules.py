@@ -21,6 +21,9 @@ def hand_over(system: System, old: Directory, new: Directory) -> None:
                 heirs.append((fact, directory, heir))
     if old.parent:
         system.quotas.check([(old.parent, new)], [old])
+    else:  # The root stays, with its own facts, and only its contents are replaced.
+        system.quotas.check([(old, item) for item in new.children.values()], list(old.children.values()))
+        heirs = [heir for heir in heirs if heir[1] is not old]
     for fact, directory, heir in heirs:
         if isinstance(fact, DirectoryQuota):
             system.quotas.admit({directory: (heir.files - directory.files, heir.size - directory.size)})

@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Iterator
 
 from metadata.changes import CutFile, DropDirectory, DropFact, DropFiles, MoveItem, SetFact
 from metadata.facts import Trashed
-from metadata.tree import TRASH_INDEX, Copy, Directory, File, Item, lineage
+from metadata.tree import TRASH_INDEX, Copy, Directory, File, Item
 from yamafs.daemon.census import blocks_of, count_shared
 from yamafs.daemon.cluster import Cluster
 from yamafs.daemon.lookup import path_of
@@ -115,17 +115,13 @@ class Trash:
         def helps(file: File, block: int) -> bool:
             if block < 0 or nodes.isdisjoint(dict(copies := file.copies_of(block))) or copies[0] in kept:
                 return False
-            if not (is_alone := self.holds_alone(file, block)):
+            if not (is_alone := self._state.is_only_in_trash(file, block)):
                 kept.add(copies[0])
             return is_alone
 
         return self._give_up_first(
             ((entry, helps(*user)) for entry, item in contents for user in blocks_of(item)), why
         )
-
-    def holds_alone(self, file: File, block: int) -> bool:
-        """Whether emptying the trash would free a block."""
-        return all(lineage(user)[0] is self._state.trash for user, _ in self._state.users(file, block))
 
     def slots(self, *, at_most: bool = False) -> int:
         """The slots that emptying the trash would free.

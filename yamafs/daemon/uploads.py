@@ -128,7 +128,7 @@ class Uploads:
         self.expect(upload, places, sizes)
         try:
             placer = self._placer(copies, ())
-            if not placer.room(copies, blocks, cluster.state.trash.slots):
+            if not placer.room(copies, blocks, self._trash.slots(at_most=True)):
                 raise self._no_room(placer, copies, blocks)
             self._check_reserved(name, blocks * copies)
         except OSError:

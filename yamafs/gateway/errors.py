@@ -18,6 +18,7 @@ _STATUSES: dict[type[Failure], int] = {
     Unauthenticated: 401,
     errors.Denied: 403,
     errors.NoKey: 403,
+    errors.ReadOnly: 403,
     errors.NotFound: 404,
     errors.Exists: 409,
     errors.InUse: 409,

@@ -33,7 +33,7 @@ _RENAME_NOREPLACE = 1
 _EVERYDAY = {errno.ENOENT, errno.EEXIST, errno.ENOTDIR, errno.EISDIR, errno.ENOTEMPTY}
 _FOR_FILES = _EVERYDAY | {
     *(errno.EACCES, errno.EPERM, errno.EBUSY, errno.ESTALE, errno.ENOSPC, errno.EOPNOTSUPP),
-    *(errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.EDQUOT),
+    *(errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.EDQUOT, errno.EROFS),
 }
 _TRANSLATED = {errno.EADDRINUSE: errno.EBUSY, errno.E2BIG: errno.EDQUOT}
 

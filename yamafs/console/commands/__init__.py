@@ -1,6 +1,6 @@
 """Every command, by topic. Importing this package registers them all, in the order that `help` shows."""
 
-from yamafs.console.commands import copying, syncing, names, removing  # isort: skip
+from yamafs.console.commands import copying, syncing, names, removing, snapshots  # isort: skip
 from yamafs.console.commands import blocks, system, upkeep  # isort: skip
 from yamafs.console.commands import rules, access  # isort: skip
 from yamafs.console.commands import session  # isort: skip
@@ -13,6 +13,7 @@ __all__ = [
     "removing",
     "rules",
     "session",
+    "snapshots",
     "syncing",
     "system",
     "upkeep",

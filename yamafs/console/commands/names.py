@@ -1,10 +1,10 @@
 """Commands that look at the tree and rearrange it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from protocol import paths
-from protocol.errors import Exists, Invalid
+from protocol.errors import Exists, Invalid, IsADirectory
 from protocol.messages.names import Entry
 from protocol.program import say
 from protocol.text import counted, show_size
@@ -74,18 +74,21 @@ def show_tree(console: Console, path: str = ".") -> Report:
 
 @command("du", "[PATH]", JSON, group=GROUP)
 def show_usage(console: Console, path: str = ".") -> Report:
-    """Total up a tree, and each directory at its top."""
+    """Total up a tree, and each directory at its top.
+
+    SHARED is how many of its slots are also used from elsewhere, so that removing it would not free them.
+    """
     top = console.remote(path)
     parts = [paths.join(top, entry.name) for entry in _entries(console, top) if entry.is_directory]
     usages = {part: console.fs.usage(part) for part in (*parts, top)}
     rows = [
-        [show_size(usage.size), f"{usage.files:,}", f"{usage.slots:,}", part]
+        [show_size(usage.size), f"{usage.files:,}", f"{usage.slots:,}", f"{usage.shared:,}", part]
         for part, usage in usages.items()
     ]
     totals = [{"path": part, **vars(usage)} for part, usage in usages.items()]
     return Report(
         lambda: {**totals[-1], "children": totals[:-1]},
-        lambda: table([["SIZE", "FILES", "SLOTS", "PATH"], *rows], right=[0, 1, 2]),
+        lambda: table([["SIZE", "FILES", "SLOTS", "SHARED", "PATH"], *rows], right=[0, 1, 2, 3]),
     )
 
 
@@ -116,25 +119,53 @@ def rename(console: Console, path: str, name: str) -> None:
 @command("mv", "PATH... DEST", Option("force", "f", "replace an existing file"), group=GROUP)
 def move(console: Console, *operands: str, force: bool = False) -> None:
     """Move files or directories into the directory DEST, or one of them to the path DEST."""
-    *sources, target = [console.remote(operand) for operand in operands]
-    into = console.goes_into(operands[-1], len(sources))
-    moves = {source: paths.join(target, paths.basename(source)) if into else target for source in sources}
-    if len(moves) > 1:
-        _check_moves(console, moves, force)
+    target, moves = _destinations(console, operands, "moved", force=force)
     for source, new_path in sorted(moves.items(), reverse=True):  # What is inside another source goes first.
         console.fs.rename(source, new_path, overwrite=force)
     console.reassure(f"moved {counted(len(moves), 'item')} to {target}")
 
 
-def _check_moves(console: Console, moves: dict[str, str], force: bool) -> None:
+@command(
+    "cp",
+    "PATH... DEST",
+    Option("recursive", "r", "copy directories with everything in them"),
+    Option("force", "f", "replace an existing file"),
+    group=GROUP,
+)
+def copy(console: Console, *operands: str, recursive: bool = False, force: bool = False) -> None:
+    """Copy within yamafs: into the directory DEST, or one PATH to the path DEST.
+
+    A copy shares the original's blocks, so it moves no data and takes no slots.
+    """
+    target, copies = _destinations(console, operands, "copied", force=force)
+    for source in () if recursive or len(copies) == 1 else copies:
+        if console.fs.isdir(source):
+            raise IsADirectory(f"{source} is a directory; `cp -r` copies it with its contents")
+    made = [console.fs.copy(*pair, recursive=recursive, overwrite=force) for pair in copies.items()]
+    console.reassure(f"copied {counted(sum(usage.files for usage in made), 'file')} to {target}")
+
+
+def _destinations(
+    console: Console, operands: Sequence[str], verb: str, *, force: bool
+) -> tuple[str, dict[str, str]]:
+    """The last operand, and the new path of each of the others."""
+    *sources, target = [console.remote(operand) for operand in operands]
+    into = console.goes_into(operands[-1], len(sources))
+    moves = {source: paths.join(target, paths.basename(source)) if into else target for source in sources}
+    if len(moves) > 1:
+        _check_moves(console, moves, verb, force)
+    return target, moves
+
+
+def _check_moves(console: Console, moves: dict[str, str], verb: str, force: bool) -> None:
     """One wrong name must not leave the job half done."""
     taken = set()
     for source, new_path in moves.items():
         is_directory = console.fs.stat(source).is_directory
         if paths.within(paths.parent(new_path), source):
-            raise Invalid(f"{source} cannot be moved into itself")
+            raise Invalid(f"{source} cannot be {verb} into itself")
         if new_path in taken:
-            raise Exists(f"{new_path} would be moved from two sources")
+            raise Exists(f"{new_path} would be {verb} from two sources")
         taken.add(new_path)
         replaces = force and not is_directory and not console.fs.isdir(new_path)
         if new_path != source and not replaces and console.fs.exists(new_path):

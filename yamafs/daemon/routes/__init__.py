@@ -13,6 +13,7 @@ from yamafs.daemon.routes import (
     quotas,
     reads,
     removal,
+    sharing,
     status,
     writes,
 )
@@ -34,6 +35,7 @@ __all__ = [
     "quotas",
     "reads",
     "removal",
+    "sharing",
     "status",
     "writes",
 ]

@@ -10,14 +10,15 @@ from metadata import tables
 from metadata.changes import EndDoubt, SetNode
 from metadata.facts import FACT_TYPES
 from metadata.state import State
-from metadata.tree import Directory, File, Item, lineage, walk
+from metadata.tree import Copy, Directory, File, Item, lineage, walk
 from protocol import paths
 from protocol.errors import Corrupt, Invalid
 from protocol.limits import MIB
 from protocol.messages.admin import Backup, BackupPart, Check, CheckPage, Problem, ReleaseHeld
 from protocol.messages.names import Count
 from protocol.text import counted, some
-from yamafs.daemon.lookup import find, path_of
+from yamafs.daemon.census import blocks_of
+from yamafs.daemon.lookup import find, path_of, snapshotted
 from yamafs.daemon.members import CORRUPT, GOOD, MISSING, UNKNOWN, Member
 from yamafs.daemon.routes.registry import WHEN_FORMATTED, Effect, its_path, route
 from yamafs.daemon.routes.status import held_slots
@@ -44,16 +45,15 @@ class _Survey:
     problems: list[Problem] = field(default_factory=list)
     file: File | None = None
     findings: dict[tuple[str, str], list[str]] = field(default_factory=lambda: defaultdict(list))
+    verdicts: dict[tuple[Copy, int], int] = field(default_factory=dict)  # By shared copy and checksum.
     file_count: int = 0
     block_count: int = 0
 
 
-def _blocks_of(top: Item) -> Iterator[tuple[File, int]]:
-    """Every block, each file led by a -1."""
-    for item in walk(top):
-        if isinstance(item, File):
-            for block in range(-1, item.block_count):
-                yield item, block
+def _blocks_of(state: State, top: Item) -> Iterator[tuple[File, int]]:
+    """Those of the tree, and then those of its snapshots."""
+    for tree in filter(None, [top, *map(state.snapshots_of, snapshotted(state, top))]):
+        yield from blocks_of(tree)
 
 
 @route(Check, Role.ADMIN, Effect.LOOKS, its_path, WHEN_FORMATTED)
@@ -64,7 +64,11 @@ def check(system: System, session: Session, request: Check) -> Steps[CheckPage]:
         silent = yield from _fresh_reports(system)
         top = find(system.state, request.path)
         session.cursor = _Survey(
-            system.cluster, request.deep, silent, slices(_blocks_of(top), BLOCKS_PER_STEP), problems
+            system.cluster,
+            request.deep,
+            silent,
+            slices(_blocks_of(system.state, top), BLOCKS_PER_STEP),
+            problems,
         )
     survey = session.cursor
     if not isinstance(survey, _Survey) or survey.cluster is not system.cluster:
@@ -127,7 +131,7 @@ def _owner_of_table(state: State, finding: str) -> str:
     match = _DAMAGED_TABLE.match(finding)
     directory = state.directories.get(int(match[1])) if match else None
     file = directory.children.get(match[2]) if match and directory else None
-    return path_of(state, file) if file and lineage(file)[0] is state.root else ""
+    return path_of(state, file) if file and lineage(file)[0] is not state.trash else ""
 
 
 def _rewrite_tables(system: System) -> Steps[None]:
@@ -135,7 +139,7 @@ def _rewrite_tables(system: System) -> Steps[None]:
     state.dirty.facts.update((folder, key) for folder in FACT_TYPES for key in state.facts[folder])
     state.dirty.directories.update((0, *state.free_indexes))
     state.dirty.pad_directories = True
-    for top in (state.root, state.trash):
+    for top in state.tops:
         for piece in slices(walk(top)):
             for item in piece:
                 if item.parent and (isinstance(item, Directory) or item not in state.damaged_files):
@@ -155,14 +159,12 @@ def _check_blocks(system: System, survey: _Survey, blocks: list[tuple[File, int]
     conditions = {copy: members[copy[0]].condition[copy[1]] for copy, _, _ in copies}
     contents = [file.content(block) for _, file, block in copies]
     if survey.deep:
-        codes = yield from system.cluster.verify(copies)
-        for (copy, _, _), code in zip(copies, codes, strict=True):
-            conditions[copy] = {0: GOOD, -1: UNKNOWN, Corrupt.code: CORRUPT}.get(code, MISSING)
+        conditions = yield from _read_back(system, survey, copies)
     else:
         yield None
     for (copy, file, block), content in zip(copies, contents, strict=True):
         if block < file.block_count and file.content(block) != content:
-            del conditions[copy]  # An append has replaced the block, and the slot may be in use again.
+            conditions.pop(copy, None)  # An append has replaced the block, and the slot may be in use again.
     for file, block in blocks:
         if block < 0:
             _close_file(system, survey)
@@ -180,6 +182,25 @@ def _check_blocks(system: System, survey: _Survey, blocks: list[tuple[File, int]
                 survey.findings["unavailable", "no good copy is in reach"].append(str(block))
             elif good < file.wanted(block):
                 survey.findings["under-replicated", "good copies are too few"].append(str(block))
+
+
+def _read_back(
+    system: System, survey: _Survey, copies: list[tuple[Copy, File, int]]
+) -> Steps[dict[Copy, int]]:
+    """A shared copy is read once, however many of its users the check meets."""
+    conditions, unread, shared = {}, {}, {}
+    for copy, file, block in copies:
+        if system.state.user_count(file, block) > 1:
+            shared[copy] = (copy, file.content(block)[1])
+        if copy in shared and shared[copy] in survey.verdicts:
+            conditions[copy] = survey.verdicts[shared[copy]]
+        else:
+            unread[copy] = (copy, file, block)
+    for copy, code in zip(unread, (yield from system.cluster.verify(list(unread.values()))), strict=True):
+        conditions[copy] = {0: GOOD, -1: UNKNOWN, Corrupt.code: CORRUPT}.get(code, MISSING)
+        if copy in shared:
+            survey.verdicts[shared[copy]] = conditions[copy]
+    return conditions
 
 
 def _close_file(system: System, survey: _Survey) -> None:

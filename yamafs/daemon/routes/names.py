@@ -16,6 +16,7 @@ from protocol.messages.names import (
     Usage,
 )
 from protocol.messages.session import Done
+from yamafs.daemon.census import count_shared
 from yamafs.daemon.lookup import descend, describe, find, find_directory, find_place, path_of
 from yamafs.daemon.routes.registry import ALWAYS, Effect, check_page, its_path, route
 from yamafs.daemon.sessions import Role, Session
@@ -50,8 +51,16 @@ def list_directory(system: System, session: Session, request: ListDirectory) -> 
 
 
 @route(MeasureUsage, Role.READER, Effect.LOOKS, its_path, ALWAYS)
-def measure_usage(system: System, session: Session, request: MeasureUsage) -> Usage:
-    files, directories, size, slots = totals(find(system.state, request.path))
+def measure_usage(system: System, session: Session, request: MeasureUsage) -> Steps[Usage]:
+    usage = usage_of(item := find(system.state, request.path))
+    if request.distinct:
+        repeated, usage.shared = yield from count_shared(system.state, item)
+        usage.slots = max(usage.slots - repeated, 0)
+    return usage
+
+
+def usage_of(item: Item) -> Usage:
+    files, directories, size, slots = totals(item)
     return Usage(size, files, directories, slots)
 
 

@@ -71,7 +71,7 @@ def format_system(system: System, session: Session, request: Format) -> Steps[Do
 
 def _lost_by_format(system: System) -> Iterator[str]:
     state, links = system.state, system.membership.links
-    if files := state.root.files + state.trash.files:
+    if files := state.file_count:
         yield counted(files, "file")
     if holders := [
         name for name, link in links.items() if link.registration and link.registration.holds_data

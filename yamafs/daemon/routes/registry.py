@@ -10,6 +10,7 @@ from protocol.errors import Busy, Denied, LimitExceeded
 from protocol.frames import Message
 from protocol.limits import PAGE_ROWS
 from protocol.messages.admin import STABLE, UNFORMATTED, UNSTABLE
+from protocol.snapshots import check_writable
 from yamafs.daemon.lookup import descend
 from yamafs.daemon.sessions import Role, Session, User
 from yamafs.daemon.system import System
@@ -44,6 +45,7 @@ class Route:
     """`paths` gives what a request is about. Without it, the request concerns the whole system.
 
     `phases` is for the admin; others are served only when the system is stable, unless `for_all`.
+    A request that changes anything changes all its paths, but for the first `sources`.
     """
 
     handler: Handler[Any]
@@ -53,6 +55,7 @@ class Route:
     phases: tuple[str, ...]
     browses: bool
     for_all: bool
+    sources: int
 
     @property
     def has_receipt(self) -> bool:
@@ -75,6 +78,9 @@ class Route:
                     raise Denied(f"{path}: permission denied: {confined}")
                 if self.effect is Effect.ADDS and (above := _missing_above(system, user, path)):
                     raise Denied(f"{path}: permission denied: {above} does not exist, and {confined}")
+        if self.paths and self.role is not Role.READER and self.effect is not Effect.LOOKS:
+            for path in self.paths(request)[self.sources :]:
+                check_writable(path)
         phase = system.membership.phase
         needs_nodes = self.effect is Effect.OPENS and self.paths is not None
         served = phase in (self.phases if self.for_all or user.role == Role.ADMIN else WHEN_STABLE)
@@ -110,12 +116,13 @@ def route(
     *,
     browses: bool = False,
     for_all: bool = False,
+    sources: int = 0,
 ) -> Callable[[Handler[_M]], Handler[_M]]:
     """A handler that takes more than one turn is a generator; see `tasks`."""
 
     def register(handler: Handler[_M]) -> Handler[_M]:
         assert kind not in ROUTES
-        ROUTES[kind] = Route(handler, role, effect, paths, phases, browses, for_all)
+        ROUTES[kind] = Route(handler, role, effect, paths, phases, browses, for_all, sources)
         return handler
 
     return register

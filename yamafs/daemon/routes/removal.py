@@ -18,7 +18,7 @@ from protocol.messages.names import (
     TrashPage,
 )
 from protocol.messages.session import Done
-from yamafs.daemon.lookup import descend, describe, find, find_place, nearest_directory
+from yamafs.daemon.lookup import descend, describe, find, find_place, nearest_directory, path_of, snapshotted
 from yamafs.daemon.routes.names import check_fit, create_directories, directory_limit, missing_directories
 from yamafs.daemon.routes.registry import WHEN_FORMATTED, Effect, its_path, no_path, route
 from yamafs.daemon.sessions import Role, Session
@@ -30,7 +30,7 @@ TRASH_PAGE_ROWS = PAGE_BYTES // PATH_BYTES_MAX
 
 @route(Remove, Role.WRITER, Effect.FREES, its_path, WHEN_FORMATTED)
 def remove(system: System, session: Session, request: Remove) -> Steps[Removed]:
-    item, path, trash = find(system.state, request.path), request.path, system.trash
+    item, path = find(system.state, request.path), request.path
     if item.parent is None:
         raise Invalid("/ cannot be removed; `format` empties the system")
     if not request.recursive:
@@ -40,14 +40,28 @@ def remove(system: System, session: Session, request: Remove) -> Steps[Removed]:
             raise IsADirectory(f"{path} is a directory; use `rm -d` if it is empty, or `rm -r`")
         if isinstance(item, Directory) and item.children:
             raise NotEmpty(f"{path} is not empty; `rm -r` removes it with its contents")
+    if found := snapshotted(system.state, item):
+        raise NotEmpty(
+            f"{path_of(system.state, found[0])} has snapshots; remove them first with `snapshot rm`"
+        )
     worthless = item in system.state.damaged_files or (isinstance(item, Directory) and not request.recursive)
-    if trash.kept_ns and not request.purge and not worthless:
+    return (yield from throw_away(system, session, item, purge=request.purge or worthless))
+
+
+def throw_away(system: System, session: Session, item: Item, *, purge: bool) -> Steps[Removed]:
+    trash, parent = system.trash, item.parent
+    answer = Removed(max(trash.kept_ns // 10**9, 1) if trash.kept_ns and not purge else 0)
+    takes_long = False
+    if answer.kept_s:
         trash.keep(item)
-        return Removed(max(trash.kept_ns // 10**9, 1))
-    if trash.discard(item):
-        system.receipts.keep(session, Removed(0))
+    else:
+        takes_long = bool(trash.discard(item))
+    if parent and parent.parent is system.state.shelf and not parent.children:
+        trash.discard(parent)
+    if takes_long:
+        system.receipts.keep(session, answer)
         yield from trash.emptied()
-    return Removed(0)
+    return answer
 
 
 @route(ListTrash, Role.READER, Effect.LOOKS, no_path, WHEN_FORMATTED)
@@ -69,7 +83,11 @@ def list_trash(system: System, session: Session, request: ListTrash) -> TrashPag
 
 
 @route(
-    RestoreTrash, Role.WRITER, Effect.ADDS, lambda request: [request.path, request.new_path or request.path]
+    RestoreTrash,
+    Role.WRITER,
+    Effect.ADDS,
+    lambda request: [request.path, request.new_path or request.path],
+    sources=1,
 )
 def restore_trash(system: System, session: Session, request: RestoreTrash) -> Steps[Done]:
     state, new_path = system.state, request.new_path or request.path

@@ -2,7 +2,6 @@
 
 from itertools import islice
 
-from metadata.tree import lineage
 from protocol.address import Address
 from protocol.messages import admin
 from protocol.messages.admin import GetStatus, NodeStatus, Status
@@ -40,7 +39,7 @@ def get_status(system: System, session: Session, request: GetStatus) -> Status:
         copies=system.settings.copies,
         total_blocks=sum(node.total_blocks for node in nodes),
         free_blocks=sum(node.free_blocks for node in nodes),
-        trash_blocks=state.trash.slots,
+        trash_blocks=system.trash.slots(),
         held_blocks=held_slots(system),
         under_replicated=cluster.health.under_replicated,
         unavailable=cluster.health.counts[LOST],
@@ -65,7 +64,7 @@ def _warnings(system: System) -> list[str]:
     if held := held_slots(system):
         warnings.append(f"data that no table explains is being kept in {counted(held, 'slot')}; see `fsck`")
     lost = islice(system.cluster.health.blocks(LOST), LOST_BLOCKS_SAMPLED)
-    if any(lineage(file)[0] is state.trash for file, _ in lost):
+    if any(state.is_only_in_trash(*user) for user in lost):
         warnings.append("the trash has unavailable blocks, which `fsck` leaves out; `trash empty` drops them")
     return warnings
 

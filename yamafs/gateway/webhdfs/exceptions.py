@@ -20,6 +20,7 @@ _CLASSES: dict[type[Failure], str] = {
     errors.NotFound: FILE_NOT_FOUND,
     errors.Denied: "org.apache.hadoop.security.AccessControlException",
     errors.NoKey: "org.apache.hadoop.security.AccessControlException",
+    errors.ReadOnly: "org.apache.hadoop.hdfs.protocol.SnapshotAccessControlException",
     errors.Exists: "org.apache.hadoop.fs.FileAlreadyExistsException",
     errors.IsADirectory: "org.apache.hadoop.fs.FileAlreadyExistsException",
     errors.NotADirectory: "org.apache.hadoop.fs.ParentNotDirectoryException",

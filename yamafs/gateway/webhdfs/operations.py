@@ -63,7 +63,6 @@ OPERATIONS: dict[str, tuple[str, Operation]] = {}
 _UNSUPPORTED_TOPICS = (
     "ACL",
     "XATTR",
-    "SNAPSHOT",
     "POLICY",
     "POLICIES",
     "TRASHROOT",
@@ -74,6 +73,7 @@ _UNSUPPORTED = ("CHECKACCESS", "CONCAT", "GETSERVERDEFAULTS", "GETSTATUS", "TRUN
 _REASONS = {
     "DELEGATIONTOKEN": "tokens are made by `yamafs token create`, and ended by `yamafs token revoke`",
     "QUOTA": "quotas are set by `yamafs quota set`",
+    "SNAPSHOT": "snapshots are managed by `yamafs snapshot`, and are read at DIR/.snapshot/NAME",
     "SETOWNER": "a file belongs to the user who stored it",
     "SETPERMISSION": "rights come from the token's role, and files have no permission bits",
     **dict.fromkeys((*_UNSUPPORTED_TOPICS, *_UNSUPPORTED), "the gateway offers no such feature"),
