@@ -144,3 +144,12 @@ def test_blocks_that_are_swapped_dropped_or_cut_off_are_detected(fs, monkeypatch
     for page in pages:
         with pytest.raises(yamafs.Corrupt, match="/a"):
             read(page)
+
+
+def test_the_relay_takes_no_plaintext_for_an_encrypted_directory(common, fs):
+    fs.mkdir("/vault")
+    fs.set_policy("/vault", encrypt=True)
+    source = io.BytesIO(b"hush")
+    with pytest.raises(yamafs.NoKey, match="the daemon never holds a key"):
+        fs.store_via_daemon(source, "/vault/a")
+    assert (source.tell(), fs.listdir("/vault")) == (0, [])

@@ -182,7 +182,7 @@ def test_help_knows_every_command(common):
     shown = say(common, "help", *(f"help {name}" for name in COMMANDS), "rm --help")
     words = " ".join(" ".join(shown).split())
     for name, command in COMMANDS.items():
-        assert f"usage: {command.usage}" in shown
+        assert f"usage: {command.usage}" in words
         assert " ".join(f"{name} {command.operands} {command.summary}".split()) in words
     assert shown.count(f"usage: {COMMANDS['rm'].usage}") == 2
 

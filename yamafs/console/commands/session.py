@@ -1,6 +1,7 @@
 """Commands about the console itself."""
 
 import inspect
+import re
 from collections.abc import Iterator
 
 from protocol.errors import NotADirectory
@@ -52,7 +53,8 @@ def overview() -> Iterator[str]:
 
 
 def explain(one: Command) -> Iterator[str]:
-    yield f"usage: {one.usage}"
+    glued = re.sub(r" (?=[^[]*\])", "\0", one.usage)  # An option stays on one line with its value.
+    yield from (line.replace("\0", " ") for line in wrapped(glued, "usage: "))
     for number, paragraph in enumerate(inspect.cleandoc(one.run.__doc__ or "").split("\n\n")):
         yield from [""] * bool(number)
         yield from wrapped(paragraph)
