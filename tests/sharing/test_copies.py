@@ -29,11 +29,11 @@ def test_a_tree_is_copied_whole_and_belongs_to_whoever_copied_it(common):
     files = store_many(common, "/t/deep", 5)
     common.fs.mkdir(["/t/empty", "/into"])
     common.fs.write_bytes("/t/a.csv", b'x;y\n1;"2\n3"\n', csv=";")
-    common.run("cp", "-r", "/t", "/t/a.csv", "/into", TOKEN=common.fs.create_token("ana", "writer"))
+    common.run("cp", "-r", "/t", "/t/a.csv", "/into", TOKEN=common.fs.create_token("copier", "writer"))
     assert read_all(common, "/into/t/deep") == {f"/into{path}": data for path, data in files.items()}
     assert common.fs.isdir("/into/t/empty")
     entry = common.fs.stat("/into/a.csv")
-    assert (entry.owner, entry.csv, entry.delimiter) == ("ana", "records", ";")
+    assert (entry.owner, entry.csv, entry.delimiter) == ("copier", "records", ";")
 
 
 def test_an_append_never_reaches_another_user(common):
@@ -146,8 +146,9 @@ def test_sharing_outlasts_a_crash_a_dead_node_a_drain_and_a_restore(make_cluster
     wait_until_whole(cluster)
 
     lost = sum(nodes.count("Nodo1") for nodes in holders(cluster, "/d/a"))
+    repaired = fs.status().repaired + lost
     cluster.kill("Nodo1")
-    wait_until(lambda: fs.status().repaired == lost, "each block to be copied once")
+    wait_until(lambda: fs.status().repaired == repaired, "each block to be copied once")
     fs.remove_node("Nodo1")
     fs.drain_node("Nodo2")
     cluster.wait_for_node("Nodo2", "drained")

@@ -95,7 +95,7 @@ def test_a_restore_loses_nothing_and_keeps_snapshots_and_quotas(common, fs):
     fs.set_quota("/d", files=5)
     common.run("snapshot", "restore", "/d", "s")
     assert contents(common, "/d") == contents(common, "/d/.snapshot/s") == THEN
-    assert [(quota.path, quota.files) for quota in fs.list_quotas()] == [("/d", 5)]
+    assert [(quota.path, quota.files_limit) for quota in fs.list_quotas()] == [("/d", 5)]
     fs.restore("/d", "/before")
     assert contents(common, "/before") == NOW and fs.list_snapshots("/before") == []
 
@@ -153,7 +153,7 @@ def test_listing_and_bad_names(common, fs):
 
 def test_a_confined_user_reaches_only_the_snapshots_of_their_tree(common, fs):
     fs.create_snapshot("/", "all")
-    theirs = common.connect(token=fs.create_token("ana", "writer", trees="/d"))
+    theirs = common.connect(token=fs.create_token("keeper", "writer", trees="/d"))
     assert theirs.read_bytes("/d/.snapshot/s/a") == b"old\n"
     with pytest.raises(PermissionError):
         theirs.copy("/.snapshot/all/d/a", "/d/taken")

@@ -357,6 +357,9 @@ class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if (entry := self.client.stat(path1)).is_directory:
             self.makedirs(path2, exist_ok=True)
             return
+        if not self._intrans and not _storing(options):  # Only open files can wait for a transaction's end.
+            self._share(path1, self._own_path(path2))
+            return
         kept: dict[str, Any] = {"type": BINARY} if entry.type == BINARY else {}
         kept |= {"compress": entry.compressed or None, "encrypt": entry.encrypted or None}
         if entry.csv:
@@ -364,6 +367,15 @@ class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
         with self.open(path2, "wb", **{**kept, **options}) as file:
             for data in self.client.stream(path1, version=entry.version):
                 file.write(data)
+
+    def _share(self, source: str, target: str) -> None:
+        """Copy by reference, so that no data moves."""
+        if source != target:
+            try:
+                self.client.copy(source, target, overwrite=True)
+            except NotFound:
+                self._make_directories([paths.parent(target)])
+                self.client.copy(source, target, overwrite=True)
 
     def put_file(
         self,

@@ -14,7 +14,6 @@ from protocol.messages.admin import Problem, Status
 from yamafs.client.access import AccessCalls
 from yamafs.client.copy_out import LocalFile
 from yamafs.client.metrics import MetricsCalls
-from yamafs.client.sharing import SharingCalls
 from yamafs.client.transfers import LocalPath
 from yamafs.client.transport import call
 
@@ -42,7 +41,7 @@ def _position(number: int, what: str) -> int:
     return number
 
 
-class AdminCalls(AccessCalls, MetricsCalls, SharingCalls):
+class AdminCalls(AccessCalls, MetricsCalls):
     def status(self) -> Status:
         return self._transport.call(admin.GetStatus())
 

@@ -23,6 +23,7 @@ from yamafs.client.cutting import Csv
 from yamafs.client.download import Block, Download, byte_range, list_blocks
 from yamafs.client.files import FileReader
 from yamafs.client.rules import RuleCalls
+from yamafs.client.sharing import SharingCalls
 from yamafs.client.sync import Synced, sync
 from yamafs.client.transfers import LocalPath, Progress, Transferred
 from yamafs.client.transport import Transport, path_pages
@@ -45,7 +46,7 @@ def connect(
         return client
 
 
-class Client(AdminCalls, RuleCalls):
+class Client(AdminCalls, RuleCalls, SharingCalls):
     """A connection to one yamafs. Safe to share between threads. Paths start at the root."""
 
     def __init__(self, settings: Settings) -> None:
@@ -89,8 +90,9 @@ class Client(AdminCalls, RuleCalls):
         """Everything below a directory with its path, each directory before its contents."""
         return listing.walk(self._transport, paths.normalize(path))
 
-    def usage(self, path: str = "/") -> Usage:
-        return self._transport.call(names.MeasureUsage(paths.normalize(path)))
+    def usage(self, path: str = "/", *, distinct: bool = False) -> Usage:
+        """A tree's totals. `distinct` takes longer: it counts a shared slot once, and fills in `shared`."""
+        return self._transport.call(names.MeasureUsage(paths.normalize(path), distinct))
 
     def mkdir(self, path: str | Sequence[str], *, parents: bool = False, exist_ok: bool = False) -> None:
         """Create a directory, or each of a list in order."""

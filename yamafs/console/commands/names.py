@@ -80,7 +80,7 @@ def show_usage(console: Console, path: str = ".") -> Report:
     """
     top = console.remote(path)
     parts = [paths.join(top, entry.name) for entry in _entries(console, top) if entry.is_directory]
-    usages = {part: console.fs.usage(part) for part in (*parts, top)}
+    usages = {part: console.fs.usage(part, distinct=True) for part in (*parts, top)}
     rows = [
         [show_size(usage.size), f"{usage.files:,}", f"{usage.slots:,}", f"{usage.shared:,}", part]
         for part, usage in usages.items()

@@ -26,7 +26,7 @@ export const isAdmin = () => session.user.role === "admin" && !isConfined();
 export const isWriter = () => session.user.role !== "reader";
 export const mayTouch = (path) =>
   !isConfined() || session.user.paths.some((tree) => `${path}/`.startsWith(tree === "/" ? "/" : `${tree}/`));
-export const mayChange = (path) => isWriter() && mayTouch(path);
+export const mayChange = (path) => isWriter() && mayTouch(path) && !path.split("/").includes(".snapshot");
 
 function failure(status, body) {
   const message = body?.message ?? (status ? `the gateway answered with status ${status}` : NO_ANSWER);
