@@ -97,6 +97,8 @@ def test_a_file_of_several_pages_and_drafts(fs, monkeypatch):
     entry = fs.stat("/long")
     assert entry.blocks > 2 * SLICE_ITEMS and entry.stored_size < entry.size == 2 * len(data)
     assert same(fs.read_bytes("/long"), 2 * data) and fs.read_bytes("/long", len(data) - 3, 6) == b"56\n000"
+    fs.copy("/long", "/copy")
+    assert same(fs.read_bytes("/copy"), 2 * data) and fs.stat("/copy").saved == entry.saved
 
 
 def test_trees_and_sync(common, key, tmp_path):

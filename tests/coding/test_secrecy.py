@@ -153,3 +153,26 @@ def test_the_relay_takes_no_plaintext_for_an_encrypted_directory(common, fs):
     with pytest.raises(yamafs.NoKey, match="the daemon never holds a key"):
         fs.store_via_daemon(source, "/vault/a")
     assert (source.tell(), fs.listdir("/vault")) == (0, [])
+
+
+def test_copies_and_snapshots_stay_readable_and_grow_apart(common, fs, monkeypatch):
+    fs.mkdir("/d")
+    fs.write_bytes("/d/a", TEXT, compress=True, encrypt=True)
+    common.fs.create_snapshot("/d", "before")
+    common.fs.copy("/d/a", "/b")
+    for path in ("/d/a", "/b"):
+        fs.write_bytes(path, TEXT, append=True)
+    assert same(list(fs.read_many(["/d/a", "/b", "/d/.snapshot/before/a"])), [2 * TEXT, 2 * TEXT, TEXT])
+    a, b = map_of(fs, "/d/a"), map_of(fs, "/b")
+    count = len(a.codes)
+    shared = [one.proof[:12] == other.proof[:12] for one, other in zip(a.codes, b.codes, strict=True)]
+    assert shared == [True] * 2 + [False] * (count - 2)
+    common.fs.restore_snapshot("/d", "before")
+    fs.write_bytes("/d/a", b"end", append=True)
+    assert same(fs.read_bytes("/d/a"), TEXT + b"end")
+
+    for foreign in ({2}, {count - 1}, set(range(2, count))):
+        page = rearranged(b, [(a if n in foreign else b, n) for n in range(count)])
+        monkeypatch.setattr(fs._transport, "call", lambda request, page=page: page)
+        with pytest.raises(yamafs.Corrupt, match="/b"):
+            fs.read_bytes("/b")
