@@ -133,6 +133,8 @@ def test_a_file_is_uploaded_seen_renamed_deleted_and_restored(gateway, visit):
     expect(page.locator(".empty")).to_be_visible()
     choose(page, "a.bin", b"first")
     expect(rows(page)).to_have_text(["a.bin"])
+    assert page.locator(".rows td .name").bounding_box()["height"] < 30  # The owner is on one line.
+    assert page.locator(".rows td .name").evaluate("name => name.scrollWidth <= name.clientWidth")
     choose(page, "a.bin", b"unwanted")
     answer(page, "Skip")
     expect(page.locator(".progress")).to_have_count(0)

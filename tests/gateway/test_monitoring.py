@@ -236,7 +236,6 @@ def test_prometheus_scrapes_with_the_shipped_settings_and_answers_every_panel(ga
     shutil.copy(CONF / "prometheus-alerts.yml", tmp_path)
     promtool("check", "config", tmp_path / "prometheus.yml")
     flags = [f"--config.file={tmp_path}/prometheus.yml", f"--storage.tsdb.path={tmp_path}/data"]
-    flags.append("--scrape.discovery-reload-interval=100ms")  # Or the first scrape waits for 5 s.
     cluster.spawn("prometheus", ["prometheus", *flags, "--web.listen-address=127.0.0.1:0"])
     try:
         listening = re.compile(r'msg="Listening on" address=(\S+)')

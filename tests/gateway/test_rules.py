@@ -23,7 +23,7 @@ def test_a_quota_is_reported_as_hadoop_would(gateway):
     assert ask("GET", "/q", "GETQUOTAUSAGE").json() == {"QuotaUsage": limits | {"fileAndDirectoryCount": 3}}
     assert limits.items() <= ask("GET", "/q", "GETCONTENTSUMMARY").json()["ContentSummary"].items()
     assert ask("GET", "/q/sub", "GETCONTENTSUMMARY").json()["ContentSummary"]["spaceQuota"] == -1
-    assert gateway.request("PUT", "/files/q/a", data=b"x" * MIB).status_code == 507
+    assert gateway.request("PUT", "/files/q/a?overwrite=true", data=b"x" * MIB).status_code == 507
 
 
 def test_the_gateway_follows_a_policy(gateway):
