@@ -67,7 +67,7 @@ def test_reports_read_well(filled):
         r"state +stable",
         r"Nodo3 +live .* 4,096 +4,094 .*",
         r"total +12\.0 GiB +6\.0 MiB .*",
-        r"1\.0 MiB +2 +6 +/d",
+        r"1\.0 MiB +2 +6 +0 +/d",
     ]:
         assert re.search(f"^{pattern}$", shown, re.MULTILINE), f"{pattern} is not in\n{shown}"
 

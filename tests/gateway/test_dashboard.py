@@ -124,6 +124,19 @@ def test_signing_in_and_being_signed_out(gateway, visit):
     assert page.evaluate("localStorage.length") == 0
 
 
+def test_a_snapshot_is_browsed_and_offers_no_change(gateway, visit):
+    fs = gateway.cluster.fs
+    fs.write_bytes("/tides", b"high")
+    fs.create_snapshot("/", "monday")
+    fs.remove("/tides")
+    page = visit(gateway, "/files/")
+    press(page, "Snapshots")
+    page.get_by_role("link", name="monday").click()
+    expect(rows(page)).to_have_text(["tides"])
+    assert buttons(page) == {"Download"}
+    assert download(page, "Download tides").path().read_bytes() == b"high"
+
+
 def test_a_file_is_uploaded_seen_renamed_deleted_and_restored(gateway, visit):
     fs, content = gateway.cluster.fs, random.Random(0).randbytes(2 * MIB + 5)
     page = visit(gateway, "/files/")

@@ -12,10 +12,11 @@ from collections.abc import Callable
 from itertools import islice
 from typing import Any, TypeVar
 
-from protocol.errors import Invalid
+from protocol.errors import Denied, Invalid
 from protocol.frames import Message
 from protocol.limits import BLOCK_BYTES
 from protocol.messages.names import Entry, TrashEntry
+from protocol.snapshots import FOLDER
 from yamafs.client.api import Client
 
 PAGE_ENTRIES = 200
@@ -96,7 +97,15 @@ def stat(fs: Client, path: str) -> Json:
 @call
 def entries(fs: Client, path: str, after: str = "") -> Json:
     page = list(islice(fs.scandir(path, after=after), PAGE_ENTRIES + 1))
-    return {"entries": [_entry(entry) for entry in page[:PAGE_ENTRIES]], "more": len(page) > PAGE_ENTRIES}
+    rows = [_entry(entry) for entry in page[:PAGE_ENTRIES]]
+    return {"entries": rows, "more": len(page) > PAGE_ENTRIES, "snapshots": _has_snapshots(fs, path)}
+
+
+def _has_snapshots(fs: Client, path: str) -> bool:
+    try:
+        return fs.isdir(f"{path}/{FOLDER}")
+    except (Denied, Invalid):  # The caller may only pass through here, or the path is at its limit.
+        return False
 
 
 @call

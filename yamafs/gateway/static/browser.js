@@ -71,13 +71,15 @@ function directoryView(path) {
       target.value = "";
     };
     const choose = () => document.getElementById("chooser").click();
-    return (
+    const showSnapshots = () => (location.hash = fileLink(join(path, ".snapshot")));
+    return [
+      page?.snapshots && button("Snapshots", showSnapshots),
       mayChange(path) && [
         button("New directory", create, { symbol: "directory" }),
         button("Upload", choose, { symbol: "upload", tone: "primary" }),
         h("input", { id: "chooser", type: "file", multiple: true, hidden: true, onchange }),
-      ]
-    );
+      ],
+    ];
   }
 
   function row(entry) {
