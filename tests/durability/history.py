@@ -7,7 +7,7 @@ from metadata import changes, tables
 from metadata.changes import BlockCopies, FileRow, pack_words
 from metadata.checkpoint import take_snapshot
 from metadata.clones import Clone, CloneBlocks, CloneFiles
-from metadata.facts import NodeRecord, Trashed
+from metadata.facts import DirectoryQuota, NodeRecord, Policy, Trashed, UserQuota
 from metadata.store import LocalStore
 from metadata.tree import (
     SHELF_INDEX,
@@ -23,6 +23,7 @@ from metadata.tree import (
 from protocol.coding import COMPRESS, DEDUP, ENCRYPT, BlockCode, key_bytes, proof_bytes
 from protocol.messages.names import BINARY, CSV_CUTS, TEXT
 from tests.support.fake_disk import FakeDisk
+from tests.support.quotas import assert_rules_are_sound
 from tests.support.sharing import assert_users_are_counted
 
 FOLDER = "/srv/home/metadata"
@@ -79,7 +80,7 @@ class Author:
         actions += [self.drop_files, self.drop_directory, self.cut, self.recopy, self.set_copies]
         actions += [self.throw_away, self.bring_back, self.change_nodes, self.start_epoch, self.end_doubt]
         actions += [self.set_time, self.extend, self.publish_draft, self.append_draft]
-        actions += [self.clone, self.clone, self.snapshot]
+        actions += [self.clone, self.clone, self.snapshot, self.set_rules, self.deduplicate]
         self.rng.choice(actions)() if self.state.nodes else self.format()
 
     def _name(self):
@@ -212,6 +213,25 @@ class Author:
         for file in self._pick(File):
             self._clone(file, state.directories[index])
 
+    def set_rules(self):
+        key, limits = str(self._directory().index), (self.rng.getrandbits(40), -1)
+        for fact in DirectoryQuota(key, *limits), UserQuota("ana", *limits), Policy(key, 3, COMPRESS, DEDUP):
+            self.commit(changes.SetFact.of(fact))
+        self.state.holdings.of(self.state.root)
+
+    def deduplicate(self):
+        """A new file that has a stored block twice, with more copies than the file wants."""
+        for file in self._pick(File):
+            if file.block_count:
+                content, copies = file.content(0), file.copies_of(0)
+                words = pack_words(array("I", block_row(*content, copies, len(copies)) * 2))
+                codes = pack_codes([BlockCode(content[0], bytes(32))] * 2)
+                head = (self._directory().index, self._name(), BINARY, 2 * content[0], 5, "eva")
+                version = self.rng.getrandbits(64)
+                self.commit(
+                    changes.AddFiles([FileRow(*head, version, 1, words, "", DEDUP, b"", codes, len(copies))])
+                )
+
     def drop_files(self, directory=None):
         directory = directory or self._directory()
         names = [name for name in directory.order if isinstance(directory.children[name], File)]
@@ -273,6 +293,8 @@ class History:
 
     def expect(self, state):
         assert_users_are_counted(state)
+        assert_rules_are_sound(state)
+        assert_rules_are_sound(self.state)
         found = picture(state)
         differences = {
             key: (found[key], last) for key, last in self.allowed[-1].items() if found[key] != last

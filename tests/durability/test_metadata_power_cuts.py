@@ -47,6 +47,7 @@ def formats(history):
         history.author.format()
         history.author.add_directories(2)
         history.author.add_files()
+        history.author.set_rules()
         history.author.throw_away()
         history.checkpoint()
 
@@ -61,6 +62,8 @@ def every_change(history):
     history.checkpoint()
     for action in (author.bring_back, author.set_copies, author.cut, author.move, author.change_nodes):
         action()
+    author.set_rules()
+    author.deduplicate()
     author.start_epoch()
     author.end_doubt()
     while len(history.kinds) < len(CHANGE_TYPES):

@@ -101,6 +101,8 @@ def test_one_tree_may_span_several_policies(common, fs, keyed, tmp_path):
 
 def test_nothing_is_written_in_the_clear_under_an_encrypting_policy(common, fs, keyed):
     fs.write_bytes("/a/old", TEXT)
+    fs.mkdir("/outside")
+    fs.write_bytes("/outside/clear", b"")
     early = fs.open("/a/early", "wb")
     early.write(TEXT)
     fs.set_policy("/a", encrypt=True)
@@ -109,11 +111,15 @@ def test_nothing_is_written_in_the_clear_under_an_encrypting_policy(common, fs, 
         lambda: fs.write_bytes("/a/f", b""),
         lambda: keyed.write_bytes("/a/f", TEXT, encrypt=False),
         lambda: keyed.write_bytes("/a/old", TEXT, append=True),
+        lambda: fs.rename("/outside", "/a/f"),
+        lambda: fs.copy("/outside/clear", "/a/f"),
+        lambda: (fs.remove("/outside/clear"), fs.restore("/outside/clear", "/a/f")),
         lambda: keyed.store_via_daemon(io.BytesIO(TEXT), "/a/f"),
     ):
         with pytest.raises(PermissionError, match="encrypt"):
             write()
     assert (fs.listdir("/a"), common.used_slots()) == (["b", "old"], 2)
+    fs.rename("/a/old", "/a/b/old")
 
 
 def test_encryption_and_deduplication_never_meet(fs, keyed):

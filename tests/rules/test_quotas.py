@@ -187,6 +187,36 @@ def test_users_see_only_the_quotas_that_concern_them(common, fs, ana):
     fs.revoke_token("inner")
 
 
+def test_a_confined_writer_cannot_shed_its_quota(common, fs):
+    fs.set_quota("/q", files=0)
+    confined = common.connect(token=fs.create_token("shedder", "writer", trees=["/q", "/free"]))
+    for shed in lambda: confined.remove("/q", recursive=True), lambda: confined.rename("/q", "/free/q"):
+        with pytest.raises(PermissionError, match="only an admin"):
+            shed()
+    confined.rmdir("/q/in")
+    fs.revoke_token("shedder")
+
+
+def test_copies_count_in_full_and_snapshots_when_they_are_restored(fs, ana):
+    fs.write_bytes("/q/in/a", b"x" * 6)
+    fs.set_quota("/q/in", size=10)
+    fs.set_quota(user="ana", size=5)
+    fs.set_policy("/q/in", copies=1)
+    with pytest.raises(QuotaExceeded, match="/q/in"):
+        fs.copy("/q/in/a", "/q/in/b")
+    with pytest.raises(QuotaExceeded, match="ana"):
+        ana.copy("/q", "/free/q", recursive=True)
+    fs.create_snapshot("/q", "then")
+    fs.remove("/q/in/a")
+    fs.set_quota("/q/in", size=5)
+    with pytest.raises(QuotaExceeded, match="/q/in"):
+        fs.restore_snapshot("/q", "then")
+    fs.set_quota("/q/in", size=6)
+    fs.restore_snapshot("/q", "then")
+    assert fs.list_quotas("/q/in") == [Quota("/q/in", None, 6, None, 6, 1)]
+    assert fs.policy("/q/in").copies == 1
+
+
 def test_many_quotas_are_listed_in_pages(fs):
     names = [f"/q/{number:03}" for number in range(300)]
     fs.mkdir(names)

@@ -6,7 +6,7 @@ from itertools import islice
 
 from xxhash import xxh3_64_intdigest as checksum_of
 
-from protocol.coding import COMPRESS, BlockCode, key_bytes, proof_bytes
+from protocol.coding import COMPRESS, DEDUP, BlockCode, key_bytes, proof_bytes
 from protocol.errors import Error, Unreachable
 from protocol.messages.names import BINARY
 from protocol.messages.session import Failure
@@ -17,6 +17,7 @@ from protocol.messages.transfer import (
     BeginUpload,
     Commit,
     Locate,
+    Match,
     NewFile,
     Stage,
     StoredBlock,
@@ -32,7 +33,9 @@ WAVES_FAILED_MAX = 3
 
 def code_of(block, coding):
     """Blocks stand for stored bytes, so a code only has to follow from its block."""
-    return BlockCode(len(block) * (3 if coding & COMPRESS else 1), (2 * block[::-1])[: proof_bytes(coding)])
+    return BlockCode(
+        len(block) * (3 if coding & (COMPRESS | DEDUP) else 1), (2 * block[::-1])[: proof_bytes(coding)]
+    )
 
 
 def key_of(content, coding):
@@ -128,13 +131,23 @@ class Client:
         before_step=lambda: None,
     ):
         """Store {path: blocks}. `before_step` may raise, to end the upload there."""
-        blocks = [block for content in files.values() for block in content]
-        stamps, avoid, failures, staged = {}, [], 0, 0
+        blocks = sum(map(len, files.values()))
+        sizes = [sum(map(len, content)) for content in files.values()]
         placements = yield from self.call(
-            BeginUpload(list(files), overwrite, copies, len(blocks), append=append, coding=coding)
+            BeginUpload(list(files), overwrite, copies, blocks, append=append, coding=coding, sizes=sizes)
         )
+        yield from self.finish_upload(placements, files, replaces_last=replaces_last, before_step=before_step)
+
+    def match(self, blocks):
+        """Those that the open upload need not send."""
+        answer = yield from self.call(Match([code_of(block, DEDUP).proof for block in blocks]))
+        return [block for block, is_found in zip(blocks, answer.found, strict=True) if is_found]
+
+    def finish_upload(self, placements, files, *, matched=(), replaces_last=False, before_step=lambda: None):
+        blocks = [block for content in files.values() for block in content]
+        stamps, avoid, failures, staged = dict.fromkeys(matched, 0), [], 0, 0
         coding = placements.coding
-        while pending := [block for block in blocks if block not in stamps]:
+        while pending := [block for block in dict.fromkeys(blocks) if block not in stamps]:
             before_step()
             wave = dict(zip(placements.stamps, pending, strict=False))
             failed = yield from self._send_wave(placements, wave)
@@ -143,9 +156,9 @@ class Client:
             if (failures := failures + bool(failed)) > WAVES_FAILED_MAX:
                 yield from self.call(Abort())
                 raise next(iter(failed.values()))
-            if left := len(blocks) - len(stamps):
+            if left := len(set(blocks) - stamps.keys()):
                 placements = yield from self.call(Allocate(left, avoid, list(failed)))
-        stored = [StoredBlock(stamps[block], len(block), checksum_of(block)) for block in blocks]
+        stored = [StoredBlock(stamps.pop(block, 0), len(block), checksum_of(block)) for block in blocks]
         codes = [code_of(block, coding) for block in blocks if coding]
         if self.world.rng.random() < 0.3:
             staged = self.world.rng.randint(0, len(stored))

@@ -4,8 +4,11 @@ from collections import Counter, deque
 from typing import NamedTuple
 
 from metadata.tree import File, lineage
+from protocol.coding import DEDUP
 from tests.simulation.client import code_of, key_of
+from tests.support.quotas import assert_no_quota_was_passed, assert_rules_are_sound, quota_uses
 from tests.support.sharing import assert_users_are_counted
+from yamafs.daemon.digests import bound
 from yamafs.daemon.health import LAST, LOST, SHORT, UNTIDY
 from yamafs.daemon.lookup import path_of
 from yamafs.daemon.members import CORRUPT, GOOD, MISSING, UNKNOWN
@@ -30,6 +33,7 @@ class Invariants:
         self._world = world
         self._files, self._all_files = {}, []
         self._history = deque()
+        self._uses = {}
         self._seen = None
 
     def is_intact(self, name, slot, checksum):
@@ -75,8 +79,9 @@ class Invariants:
         daemon = self._world.daemon
         state, cluster = daemon.state, daemon.system.cluster
         if not self._history or self._history[-1][0] != state.sequence:
-            before = self.blocks
+            before, uses = self.blocks, self._uses
             self._read_tables(state)
+            assert_no_quota_was_passed(uses, self._uses)
             self._history.append((state.sequence, self.blocks))
             self._check_changed_blocks(before)
         while len(self._history) > 1 and self._history[1][0] <= daemon.ledger.durable:
@@ -96,6 +101,8 @@ class Invariants:
             assert holder.children and lineage(state.directory_of(holder.name))[0] is state.root
             self._read_directory(state, holder, path_of(state, holder))
         assert_users_are_counted(state)
+        assert_rules_are_sound(state)
+        self._uses = quota_uses(state)
         for writer in self.writers:
             self.check_acknowledged(writer)
 
@@ -122,6 +129,8 @@ class Invariants:
             self.blocks[checksum] = Block(by_name, most_wanted(state, file, number))
             content.append(self._world.contents[checksum])
         codes = [code_of(block, file.coding) for block in content]
+        if file.coding & DEDUP:
+            codes = [code._replace(proof=bound(file.owner, code.proof)) for code in codes]
         assert file.codes(0, len(codes) + 1) == (codes if file.coding else []), "a block has another's code"
         assert (file.size, file.stored_size) == (sum(code.size for code in codes), sum(map(len, content)))
         if lineage(file)[0] is not state.trash:  # It has drafts, and files that are partly freed.

@@ -8,7 +8,7 @@ import pytest
 from metadata import changes
 from protocol.errors import Error
 from protocol.messages import admin, names
-from protocol.messages.transfer import Locate
+from protocol.messages.transfer import BeginUpload, Locate
 from tests.simulation.client import Client
 from tests.simulation.world import World
 
@@ -113,3 +113,14 @@ def test_a_long_batch_is_published_together():
     assert seen == {0, len(files)}
     assert {path: world.read(path) for path in files} == files
     world.await_health()
+
+
+def test_a_long_append_follows_a_setrep_that_comes_while_it_is_open():
+    world = World(commit_slice=2)
+    world.put("/file", 1)
+    writer, more = Client(world, "writer"), world.new_content(5)
+    placements = writer.ask(BeginUpload(["/file"], append=True))
+    world.client.ask(admin.SetCopies("/file", 3))
+    writer.do(writer.finish_upload(placements, {"/file": more}))
+    world.await_health()
+    assert [len(world.copies_of(block)) for block in more] == [3] * 5

@@ -1,12 +1,13 @@
 """Writers and an admin who do things at random. Each writer keeps a model of its own directory."""
 
 from contextlib import suppress
+from functools import partial
 
 from protocol import paths
-from protocol.coding import COMPRESS, ENCRYPT
+from protocol.coding import COMPRESS, DEDUP, ENCRYPT
 from protocol.errors import Error, NotFound
-from protocol.messages import admin, names, sharing
-from protocol.messages.transfer import Abort
+from protocol.messages import admin, names, rules, sharing
+from protocol.messages.transfer import Abort, BeginUpload
 from protocol.snapshots import FOLDER, snapshot_path
 from tests.simulation.client import Client
 from tests.simulation.network import LATE_MAX_S
@@ -45,6 +46,8 @@ class Writer(Actor):
         choices = [self._put] * 5 + [self._append] * 3 + [self._read, self._remove] * 2
         choices += [self._move, self._restore, self._remove_folder]
         choices += [self._copy, self._copy, self._snapshot, self._go_back, self._remove_snapshot]
+        choices += [self._put_again] * 3
+        self._digested = []
         world.invariants.writers.append(self)
         super().__init__(world, name, choices, 0.2)
 
@@ -85,6 +88,23 @@ class Writer(Actor):
             new, new, coding=coding, overwrite=rng.random() < 0.8, copies=rng.choice((0, 0, 0, 3))
         )
 
+    def _put_again(self):
+        """Blocks are known by their checksums, so one that is not matched is left out, not stored twice."""
+        rng, path = self.rng, self._path()
+        yield from self.call(names.MakeDirectories([paths.parent(path)], True, True))
+        placements = yield from self.call(BeginUpload([path], overwrite=True, coding=DEDUP))
+        try:
+            matched = yield from self.match(self._digested[-4:])
+        except Error:
+            self.hang_up()
+            raise
+        self.world.counts["matched block"] += len(matched)
+        fresh = self.world.new_content(rng.randint(0 if matched else 1, 2))
+        self._digested += fresh
+        new = {path: (*fresh, *rng.choices([*matched, *fresh], k=rng.randint(1, 3)))}
+        yield rng.choice((0, 0, 0.5, 2))  # Meanwhile the matched blocks may be moved, harmed or purged.
+        yield from self._upload(new, new, placements, matched=matched)
+
     def _append(self):
         path = self._existing()
         old = self.files.get(path, ())
@@ -93,12 +113,14 @@ class Writer(Actor):
         outcome = {path: old[: len(old) - replaces] + more}
         yield from self._upload({path: more}, outcome, append=True, replaces_last=replaces)
 
-    def _upload(self, new, outcome, **options):
+    def _upload(self, new, outcome, begun=None, **options):
         def maybe_interrupt():
             if self.rng.random() < 0.08:
                 raise Interrupted
 
-        steps = self.upload(new, before_step=maybe_interrupt, **options)
+        steps = (partial(self.finish_upload, begun) if begun else self.upload)(
+            new, before_step=maybe_interrupt, **options
+        )
         with self.world.losses.uploading(new.values()):
             try:
                 yield from self._change(steps, self.files | outcome)
@@ -202,6 +224,7 @@ class Admin(Actor):
         self._writers, self._daring = writers, daring
         choices = [self._set_copies, self._add_copy, self._add_node, self._upkeep, self._upkeep] * 2
         choices += [self._drain_node, self._remove_node, self._remove_node] + [self._remove_copy] * 2 * daring
+        choices += [self._set_quota, self._set_quota, self._set_policy]
         super().__init__(world, "admin", choices, 0.4)
 
     def _block(self):
@@ -215,6 +238,18 @@ class Admin(Actor):
     def _set_copies(self):
         copies = self.rng.randint(1 if self._daring else 2, 3)
         yield from self.call(admin.SetCopies(self.rng.choice(("/", self._block()[0])), copies))
+
+    def _directory(self):
+        return self.rng.choice(self._writers).home + self.rng.choice(("", "/a", "/b"))
+
+    def _set_quota(self):
+        rng = self.rng
+        holder = ("", rng.choice(self._writers).name) if rng.random() < 0.4 else (self._directory(), "")
+        yield from self.call(rules.SetQuota(*holder, rng.choice((-1, 300, 900)), rng.choice((-1, 2, 4))))
+
+    def _set_policy(self):
+        copies, coding = self.rng.choice((0, 2, 3)), self.rng.choice((0, COMPRESS, DEDUP, ENCRYPT))
+        yield from self.call(rules.SetPolicy(self._directory(), copies, coding, clear=True))
 
     def _add_copy(self):
         yield from self.call(admin.AddCopy(*self._block(), self._node()))

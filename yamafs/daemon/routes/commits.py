@@ -7,7 +7,7 @@ trash, doomed, so a crash leaves nothing that the next start does not free.
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 
-from metadata.changes import AddFiles, AppendDraft, Change, ExtendFile, FileRow, PublishDraft
+from metadata.changes import AddFiles, AppendDraft, Change, ExtendFile, FileRow, PublishDraft, SetFileCopies
 from metadata.tree import TRASH_INDEX, Directory, File
 from protocol.coding import key_bytes
 from protocol.errors import Exists, Invalid, IsADirectory, NotADirectory, NotFound, Stale
@@ -19,7 +19,7 @@ from yamafs.daemon.policies import check_secrecy
 from yamafs.daemon.routes.registry import Effect, check_page, route
 from yamafs.daemon.sessions import Role, Session
 from yamafs.daemon.system import System
-from yamafs.daemon.tasks import SLICE_ITEMS, Steps
+from yamafs.daemon.tasks import SLICE_ITEMS, Steps, slices
 from yamafs.daemon.uploads import Place, Upload
 
 
@@ -54,6 +54,7 @@ def commit(system: System, session: Session, request: Commit) -> Steps[Entries]:
         _check_rules(system, upload, request.files, places)
         if upload.staged.block_count > SLICE_ITEMS:
             yield from _fill_drafts(system, session, request.files)
+            yield from _follow_copies(system, session)
             places = _check_places(system, upload, request.files)
             _check_rules(system, upload, request.files, places)
         entries = _publish(system, upload, request.files, places)
@@ -164,6 +165,19 @@ def _fill_drafts(system: System, session: Session, files: Sequence[NewFile]) -> 
                 system.uploads.of(session)
                 if ledger.stuck:
                     raise ledger.stuck.with_traceback(None)
+
+
+def _follow_copies(system: System, session: Session) -> Steps[None]:
+    """Joining a draft looks at none of its blocks, so they must first learn of a `setrep` of the file."""
+    upload = system.uploads.of(session)
+    while (base := upload.base) and (draft := upload.drafts[0]).copies != base.copies:
+        system.ledger.commit(SetFileCopies(TRASH_INDEX, draft.name, base.copies))
+        for number, blocks in enumerate(slices(range(draft.block_count))):
+            if number:
+                yield None
+                system.uploads.of(session)
+            for block in blocks:
+                system.cluster.health.assess(draft, block)
 
 
 def _publish(system: System, upload: Upload, files: Sequence[NewFile], places: list[Place]) -> Entries:

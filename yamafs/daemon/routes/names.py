@@ -19,6 +19,7 @@ from protocol.messages.session import Done
 from yamafs.daemon.census import count_shared
 from yamafs.daemon.lookup import descend, describe, find, find_directory, find_place, path_of
 from yamafs.daemon.routes.registry import ALWAYS, Effect, check_page, its_path, route
+from yamafs.daemon.rules import check_arrival, check_may_leave
 from yamafs.daemon.sessions import Role, Session
 from yamafs.daemon.system import System
 from yamafs.daemon.tasks import Steps, slices
@@ -131,9 +132,11 @@ def set_mtime(system: System, session: Session, request: SetMtime) -> Done:
 def move(system: System, session: Session, request: Move) -> Steps[Done]:
     state = system.state
     yield from check_fit(system, find(state, request.path), request.path, request.new_path)
+    yield from check_arrival(system, find(state, request.path), request.path, request.new_path)
     item = find(state, request.path)
     if item.parent is None:
         raise Invalid("/ cannot be moved")
+    check_may_leave(system, session.user, item, request.path)
     parent, name = find_place(state, request.new_path)
     if item in lineage(parent):
         raise Invalid(f"{request.path} cannot be moved into itself")

@@ -21,6 +21,7 @@ from protocol.messages.session import Done
 from yamafs.daemon.lookup import descend, describe, find, find_place, nearest_directory, path_of, snapshotted
 from yamafs.daemon.routes.names import check_fit, create_directories, directory_limit, missing_directories
 from yamafs.daemon.routes.registry import WHEN_FORMATTED, Effect, its_path, no_path, route
+from yamafs.daemon.rules import check_arrival, check_may_leave
 from yamafs.daemon.sessions import Role, Session
 from yamafs.daemon.system import System
 from yamafs.daemon.tasks import SLICE_ITEMS, Steps, slices
@@ -33,6 +34,7 @@ def remove(system: System, session: Session, request: Remove) -> Steps[Removed]:
     item, path = find(system.state, request.path), request.path
     if item.parent is None:
         raise Invalid("/ cannot be removed; `format` empties the system")
+    check_may_leave(system, session.user, item, path)
     if not request.recursive:
         if isinstance(item, File) and request.directory:
             raise NotADirectory(f"{path} is a file, not a directory")
@@ -93,6 +95,7 @@ def restore_trash(system: System, session: Session, request: RestoreTrash) -> St
     state, new_path = system.state, request.new_path or request.path
     item = yield from _last_removed(system, request)
     yield from check_fit(system, item, request.path, new_path)
+    yield from check_arrival(system, item, request.path, new_path)
     line = lineage(item)
     if line[0] is not state.trash or system.trash.entries[line[1].name].doomed:
         raise Stale(f"{request.path} has just left the trash")
