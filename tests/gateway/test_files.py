@@ -3,6 +3,7 @@
 import gzip
 import http.client
 import socket
+import sys
 from urllib.parse import quote
 
 import pytest
@@ -11,6 +12,7 @@ import requests
 from protocol.errors import Invalid
 from protocol.limits import MIB
 from tests.support.cluster import PATIENCE_S, wait_until
+from tests.support.gateway import Gateway
 from tests.support.inputs import noise
 
 CONTENT = noise(2 * MIB + 500)
@@ -147,6 +149,28 @@ def test_an_upload_that_breaks_off_leaves_the_old_file_and_no_slots(gateway, fra
     wait_until(lambda: gateway.cluster.used_slots() == 2, "the slots to be freed")
     assert gateway.cluster.fs.read_bytes("/f") == b"old"
     assert "Traceback" not in gateway.cluster.output("gateway")
+
+
+IMPATIENT = """
+import runpy
+from yamafs.gateway import streams
+streams.SEND_SILENCE_S = streams.RECEIVE_SILENCE_S = 0.3
+runpy.run_module("yamafs", run_name="__main__")
+"""
+
+
+def test_a_caller_that_falls_silent_loses_its_transfer(common, monkeypatch):
+    monkeypatch.setattr("tests.support.gateway.YAMAFS", [sys.executable, "-c", IMPATIENT])
+    gateway = Gateway(common, name="impatient", GATEWAY_TRANSFERS=1)
+    common.fs.write_bytes("/f", noise(24 * MIB))
+    with begin_put(gateway, "/files/f", "Accept: */*", "GET"):
+        wait_until(lambda: "stopped reading" in common.output("impatient"), "the download to be ended")
+        with begin_put(gateway, "/webhdfs/v1/f?op=APPEND&data=true", "Content-Length: 9", "POST") as upload:
+            upload.sendall(b"half")
+            assert upload.recv(4096).startswith(b"HTTP/1.1 400")
+            common.fs.write_bytes("/f", b"x", append=True)
+            assert gateway.request("GET", "/files/f", headers={"Range": f"bytes={24 * MIB}-"}).content == b"x"
+    assert common.stop("impatient") == 0
 
 
 def test_a_body_is_asked_for_only_when_it_will_be_taken(gateway):
