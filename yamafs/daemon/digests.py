@@ -28,7 +28,7 @@ class Digests:
 
     def build(self) -> Steps[None]:
         """Several may call this at once, and then share the work."""
-        nodes, step = self._state.nodes, 2 * SLICE_ITEMS
+        nodes, step = self._state.nodes, SLICE_ITEMS // 2
         if self._unread is None:
             ends = {number: node.used.find(1, right=True) + 1 for number, node in nodes.items()}
             self._unread = [(number, first) for number, end in ends.items() for first in range(0, end, step)]

@@ -25,8 +25,8 @@ class Quotas:
         self.of_directories = state.facts_of(DirectoryQuota)
         self.of_users = state.facts_of(UserQuota)
         self._promised: dict[object, Demand] = {}  # By upload.
-        if self.of_users:
-            state.holdings.of(state.root)
+        for top in state.tops if self.of_users else ():  # All, so that no move has a tree to count.
+            state.holdings.of(top)
 
     def __bool__(self) -> bool:
         return bool(self.of_directories or self.of_users)

@@ -40,7 +40,7 @@ def _switch(options: dict[str, bool], name: str) -> bool | None:
     "policy",
     "[DIR]",
     Option("copies", "", "keep this many copies of each block", "N"),
-    Option("compress", "", "compress"),
+    Option("compress", "", "store blocks in zstd, where that makes them smaller"),
     Option("dedup", "", "store each block once"),
     Option("encrypt", "", "encrypt, and refuse writers who cannot"),
     *(Option(f"no-{name}", "", "do not, whatever the directories above say") for name in _CODINGS),

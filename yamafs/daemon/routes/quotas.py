@@ -1,5 +1,7 @@
 """Setting quotas, looking at them, and trying a copy against them."""
 
+from itertools import chain
+
 from metadata.changes import DropFact, SetFact
 from metadata.facts import DirectoryQuota, UserQuota
 from metadata.tree import Directory
@@ -75,8 +77,8 @@ def _prepare_for_user(system: System, session: Session, name: str) -> Steps[None
             f"confined to {', '.join(session.user.trees)}"
         )
     paths.check_label(name, "user name")
-    effort = 0
-    for step in () if system.quotas.of_users else system.state.holdings.count(system.state.root):
+    state, effort = system.state, 0
+    for step in () if system.quotas.of_users else chain(*map(state.holdings.count, state.tops)):
         if (effort := effort + step) >= 8 * SLICE_ITEMS:
             effort = 0
             yield None
