@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 SPOT_CHECK_SLOTS = 16
 CHANGES_MAX = 1 << 20
 _STRIPES = 64
+_WRITE_BACK_BYTES_MIN = BLOCK_BYTES // 4  # Smaller blocks are cheaper to write out together.
 
 
 class SlotStore:
@@ -41,6 +42,7 @@ class SlotStore:
         self.read_bytes = self.written_bytes = self.found_corrupt = 0
         self._lock = threading.Lock()
         self._sync_lock = threading.Lock()
+        self._write_lock = threading.Lock()  # The kernel takes one write at a time; the others would spin.
         self._index_lock = threading.Lock()
         self._stripes = [threading.Lock() for _ in range(_STRIPES)]
         self._pending: dict[int, Entry] = {}  # Written, and not yet durable.
@@ -84,6 +86,7 @@ class SlotStore:
             index.write_label(label)
         self.label = label
         self.progress = index.progress
+        self.progress.scrub_slot = min(self.progress.scrub_slot, index.extent)
         self._stamp_floor = label.epoch << 32
 
     def _own(self, disk: Disk, path: str, undo: ExitStack) -> DiskFile:
@@ -162,7 +165,10 @@ class SlotStore:
                     raise Error(f"{self.path} was truncated", self.name)  # Writing would hide the hole.
                 if old.size > len(data) or slot in self._unpunched:
                     self._data.punch(slot * BLOCK_BYTES, BLOCK_BYTES)
-                self._data.write(slot * BLOCK_BYTES, data)
+                with self._write_lock:
+                    self._data.write(slot * BLOCK_BYTES, data)
+                if len(data) >= _WRITE_BACK_BYTES_MIN:
+                    self._data.start_writing_back(slot * BLOCK_BYTES, len(data))
                 written = new
                 self.written_bytes += new.size
             except OSError as error:

@@ -16,6 +16,7 @@ from protocol.frames import Buffer
 
 _LIBC = ctypes.CDLL(None, use_errno=True)
 _PUNCH_HOLE = 0x01 | 0x02  # FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE
+_START_WRITING = 0x02  # SYNC_FILE_RANGE_WRITE
 _NOT_OURS_TO_SYNC = (errno.EACCES, errno.EPERM, errno.EROFS, errno.EINVAL)
 _SMALL_FILE_BYTES = 4096  # Within one page, a short read of a file means its end.
 _LOCK_WAIT_S = 1.0  # An owner that was just killed needs a moment to let go.
@@ -39,6 +40,10 @@ class DiskFile:
         written = os.pwrite(self._fd, data, offset)
         while written < len(data):
             written += os.pwrite(self._fd, memoryview(data)[written:], offset + written)
+
+    def start_writing_back(self, offset: int, size: int) -> None:
+        """Keep the disk busy until the next `sync`. This promises nothing, and leaves errors to that sync."""
+        _LIBC.sync_file_range(self._fd, ctypes.c_int64(offset), ctypes.c_int64(size), _START_WRITING)
 
     def sync(self) -> None:
         if self._fd < 0:  # The other calls say so themselves; this one would raise a ValueError.

@@ -1,5 +1,6 @@
 """What every measurement shares: the inputs, the contestants, and taking turns."""
 
+import mmap
 import os
 import random
 import statistics
@@ -7,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -71,6 +73,12 @@ class Bench:
         self.cluster.fs.empty_trash()
         self.cluster.fs.fsck()  # Returns once the nodes have done every free, and the tables are written.
         os.sync()
+        # A virtual machine hands idle memory back to its host, and whoever touches it next waits for that.
+        size = min(3 * self.big_bytes, os.sysconf("SC_AVPHYS_PAGES") * mmap.PAGESIZE // 2)
+        with mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE) as memory:
+            with suppress(OSError):
+                memory.madvise(mmap.MADV_HUGEPAGE)
+            memory[:: mmap.PAGESIZE] = bytes(-(-size // mmap.PAGESIZE))
 
     def big_file(self, kind: str) -> Path:
         """An input that is in the page cache. The text is CSV lines of about 70 bytes."""

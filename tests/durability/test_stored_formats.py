@@ -253,6 +253,13 @@ def test_a_resealed_index_header(splices, is_label, generation):
     assert good_slots(store) == {0, 1, 2}
 
 
+def test_a_scrub_cannot_resume_past_the_last_slot():
+    disk, store = node_disk()
+    store.progress.scrub_slot = 2**32 - 1
+    disk.open(f"{DATA}.index").write(1024, seal_sector(store.progress.pack(), generation=99))
+    assert open_store(disk).progress.scrub_slot == 3
+
+
 @seeded
 @given(st.binary(min_size=27, max_size=27), st.booleans())
 def test_a_garbled_index_entry_costs_only_its_slot(raw, resealed):

@@ -89,6 +89,9 @@ class FakeFile(DiskFile):
         self._disk.step("punch", self.path)
         node.edit("punch", offset, size)
 
+    def start_writing_back(self, offset, size):
+        """A power cut may already keep any part of what is not synced."""
+
     def forget(self, offset, size):
         self._node.evict()
 
