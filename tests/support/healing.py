@@ -2,6 +2,7 @@
 
 import json
 import random
+import shutil
 from contextlib import closing
 
 from xxhash import xxh3_64_intdigest
@@ -23,7 +24,8 @@ def store(cluster, path, blocks=6, **options):
 def store_many(cluster, folder, files):
     """Write a directory of one-block files, and return their bytes by path."""
     local = cluster.folder / "local" / folder.strip("/")
-    local.mkdir(parents=True, exist_ok=True)
+    shutil.rmtree(local, ignore_errors=True)  # Tests that share a cluster share its folder.
+    local.mkdir(parents=True)
     contents = {f"{folder}/{number}": f"file {number} of {folder}\n".encode() for number in range(files)}
     for path, data in contents.items():
         (local / path.rpartition("/")[2]).write_bytes(data)

@@ -138,7 +138,8 @@ def _measure_load(state: State, leaving: dict[int, Member]) -> Steps[_Load]:
                     load.copies += wanted - len(staying)
                     load.held_by.update(staying)
                     if wanted > load.most_copies:
-                        load.most_copies, load.most_copied = wanted, file
+                        keenest = max(state.users(file, block), key=lambda user: user[0].wanted(user[1]))
+                        load.most_copies, load.most_copied = wanted, keenest[0]
             yield None
     return load
 
