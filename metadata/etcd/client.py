@@ -175,7 +175,10 @@ class Etcd:
                     raise error from None
                 causes[str(refusal)] = None
                 self._preferred = (member + 1) % len(self._members)
-        raise Unreachable(f"{self} cannot be reached, or has no quorum ({'; '.join(causes)})")
+        words = "; ".join(causes)
+        if all("certificate" in cause for cause in causes):  # One member's may have expired.
+            raise Denied(f"TLS with {self} failed ({words}); check ETCD_CA, ETCD_CERT and ETCD_KEY")
+        raise Unreachable(f"{self} cannot be reached, or has no quorum ({words})")
 
     def _lasting(self, words: str) -> Error | None:
         """The error for a refusal that another member would repeat."""
@@ -186,8 +189,6 @@ class Etcd:
             )
         if "CommonName" in words:
             return Denied(f"{self} has users, so it needs an ETCD_CERT without a common name, and ETCD_USER")
-        if "certificate" in words:
-            return Denied(f"TLS with {self} failed ({words}); check ETCD_CA, ETCD_CERT and ETCD_KEY")
         if any(
             sign in words for sign in ("authentication failed", "permission denied", "user name is empty")
         ):

@@ -116,3 +116,11 @@ def test_a_file_that_is_no_pem_is_named(guarded, tmp_path, garbled):
     (tmp_path / "wrong.pem").write_text("not PEM")
     with pytest.raises(Invalid, match=garbled.upper()):
         client.Etcd(load_settings({"etcd": etcd.endpoints, **access, garbled: str(tmp_path / "wrong.pem")}))
+
+
+def test_a_member_with_a_bad_certificate_is_passed_over(guarded):
+    etcd, access = guarded
+    members = f"localhost:{etcd.ports[0]},{etcd.endpoints}"  # The certificate lacks the first name.
+    settings = load_settings({"etcd": members, "etcd_prefix": "/system", **access})
+    with closing(client.Etcd(settings)) as connection:
+        assert connection.get("anything") is None

@@ -99,24 +99,26 @@ class Site:
         """A term, once no daemon is running. A founder gets none if another was first."""
         with Election(self.etcd, self.settings.etcd_lease) as election:
             deadline_s, beats = clock() + self.settings.etcd_lease + LEASE_SLACK_S, set()
-            while not (founding and HEAD in (items := election.view.items)):
-                items, daemons = election.view.items, election.view.daemons
+            while not (founding and HEAD in election.view.items):
+                view = election.view
                 if election.trouble and (
                     clock() > deadline_s or not isinstance(election.trouble, Unreachable)
                 ):
                     raise election.trouble
-                if daemons and not founding:
+                if view.daemons and not founding:
                     # A daemon that was just killed is still listed, but no longer beats.
-                    beats.add(items.get(BEAT))
+                    beats.add(view.items.get(BEAT))
                     if len(beats) > 2 or clock() > deadline_s:
                         raise InUse(
                             f"{doing} is refused, since the system in etcd has "
-                            f"{counted(len(daemons), 'daemon')} running; stop every daemon first"
+                            f"{counted(len(view.daemons), 'daemon')} running; stop every daemon first"
                         )
-                elif term := election.campaign():
-                    with building_state():  # A full collection could cost the lease.
-                        yield term
-                    return
+                elif view.revision and (term := election.campaign()):
+                    if founding or not View.read(self.etcd).daemons:  # One may have come meanwhile.
+                        with building_state():  # A full collection could cost the lease.
+                            yield term
+                        return
+                    election.resign()
                 time.sleep(POLL_S / 4)
         yield None
 
@@ -167,6 +169,10 @@ class Site:
             if term and HEAD not in View.read(self.etcd).items:
                 self._put_in(term)
                 log.info("founded a new system in %s", self.etcd)
+                self._notify(
+                    f"founded a new system in {self.etcd}, under {self.settings.etcd_prefix}; keep a copy of "
+                    f"the SECRET_FILE {self._secret_path}, which every other daemon needs too"
+                )
 
     def _start_over(self, term: Term, start_up: StartUp) -> None:
         """As with a local journal, and the home gets what etcd had, so that it can be brought back."""
