@@ -3,12 +3,14 @@
 import io
 import os
 import random
+import subprocess
 
 import pytest
 
 from protocol.limits import MIB
 from protocol.messages.transfer import Allocate, BeginUpload, Commit, Unstage
-from tests.support.cluster import wait_until
+from tests.support.cluster import YAMAFS, environment, wait_until
+from yamafs.adapters.fsspec import YamaFileSystem
 
 KEPT_BYTES = 36 * MIB
 LARGE = random.Random(0).randbytes(MIB + 1) * 40
@@ -103,6 +105,38 @@ def test_a_long_stream_is_read_again_from_where_it_stood(wire, fs):
     wire.lose_request(Commit)
     assert fs.put(source, "/long").size == len(LARGE)
     assert (wire.breaks, fs.read_bytes("/long") == LARGE) == (1, True)
+
+
+@pytest.mark.parametrize("call", ["pipe", "pipe many", "write_text", "put", "cp"])
+def test_fsspec_sends_again_what_it_was_given_whole(site, wire, fs, tmp_path, call):
+    text = LINES * 12
+    assert len(text) > KEPT_BYTES + MIB
+    backend = YamaFileSystem(wire.address, home=site.home, skip_instance_cache=True)
+    if call == "put":
+        (tmp_path / "source").write_bytes(text)
+    elif call == "cp":
+        fs.write_bytes("/source", text)
+    wire.lose_request(Commit)
+    with backend.client:
+        {
+            "pipe": lambda: backend.pipe("/long", text),
+            "pipe many": lambda: backend.pipe({"/long": text}),
+            "write_text": lambda: backend.write_text("/long", text.decode()),
+            "put": lambda: backend.put(str(tmp_path / "source"), "/long"),
+            "cp": lambda: backend.cp("/source", "/long", copies=1),
+        }[call]()
+    assert (wire.breaks, fs.read_bytes("/long") == text) == (1, True)
+    (tmp_path / "source").unlink(missing_ok=True)
+
+
+def test_standard_input_that_is_a_file_is_read_again(site, wire, tmp_path):
+    (source := tmp_path / "source").write_bytes(LARGE)
+    wire.lose_request(Commit)
+    with source.open("rb") as stdin:
+        env = environment(site.home, FILESYSTEM=wire.address)
+        subprocess.run([*YAMAFS, "cpfrom", "-", "/long"], stdin=stdin, env=env, check=True)
+    assert (wire.breaks, site.fs.read_bytes("/long") == LARGE) == (1, True)
+    source.unlink()
 
 
 @pytest.mark.parametrize("when", ["sending", "publishing"])

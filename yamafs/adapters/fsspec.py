@@ -11,6 +11,7 @@ from protocol import paths
 from protocol.address import DEFAULT_PORT, Address
 from protocol.errors import Error, Exists, Invalid, NotADirectory, NotEmpty, NotFound
 from protocol.extras import needs_extra
+from protocol.frames import Buffer
 from protocol.messages.names import BINARY, Entry
 from yamafs.client.admin import check_copies
 from yamafs.client.api import Client, connect
@@ -18,6 +19,7 @@ from yamafs.client.coding import choose
 from yamafs.client.copy_in import PutOptions, put_contents, put_paths
 from yamafs.client.copy_out import get_files
 from yamafs.client.transfers import LocalPath, Meter, Progress
+from yamafs.client.upload import persevere
 from yamafs.client.writer import flat
 
 with needs_extra("fsspec", "the fsspec backend"):
@@ -349,8 +351,21 @@ class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return self.cat_file(path, 0, size)
 
     def pipe_file(self, path: str, value: bytes, mode: str = "overwrite", **options: Any) -> None:
-        with self.open(path, "xb" if mode == "create" else "wb", **options) as file:
-            file.write(value)
+        self._write(path, "xb" if mode == "create" else "wb", lambda: [value], options)
+
+    def write_text(self, path: str, value: str, *arguments: Any, **options: Any) -> int:
+        write = super().write_text
+        return int(persevere(lambda: write(path, value, *arguments, **options)))
+
+    def _write(self, path: str, mode: str, pieces: Callable[[], Iterable[Buffer]], options: Info) -> None:
+        """Unlike a bare `open`, this starts over at any size when the daemon changes."""
+
+        def write() -> None:
+            with self.open(path, mode, **options) as file:
+                for piece in pieces():
+                    file.write(piece)
+
+        persevere(write)
 
     def cp_file(self, path1: str, path2: str, **options: Any) -> None:
         path1 = self._own_path(path1)
@@ -364,9 +379,7 @@ class YamaFileSystem(AbstractFileSystem):  # type: ignore[misc]
         kept |= {"compress": entry.compressed or None, "encrypt": entry.encrypted or None}
         if entry.csv:
             kept["csv"] = entry.delimiter or True
-        with self.open(path2, "wb", **{**kept, **options}) as file:
-            for data in self.client.stream(path1, version=entry.version):
-                file.write(data)
+        self._write(path2, "wb", lambda: self.client.stream(path1, version=entry.version), kept | options)
 
     def _share(self, source: str, target: str) -> None:
         """Copy by reference, so that no data moves."""
