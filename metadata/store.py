@@ -20,6 +20,8 @@ DAMAGED_JOURNAL = "journal.damaged"
 class Store(Protocol):
     """After `load`, one thread may call `append` and `make_room` while another calls `checkpoint`."""
 
+    is_copying_tables: bool  # The present `checkpoint` will take as long as it takes to read them all.
+
     def load(self) -> State:
         """The state with every acknowledged change in it."""
 
@@ -37,6 +39,8 @@ class Store(Protocol):
 
 class LocalStore:
     """The tables and the journal in one folder. With `salvage`, a damaged journal is cut at the damage."""
+
+    is_copying_tables = False
 
     def __init__(self, disk: Disk, folder: str, *, salvage: bool = False) -> None:
         self._disk = disk

@@ -46,6 +46,7 @@ class EtcdStore:
 
     def __init__(self, etcd: Etcd, secret: Secret, home: Home) -> None:
         self.warning = ""
+        self.is_copying_tables = False
         self.revision = 0  # etcd's, when the state was last brought up to date.
         self._etcd = etcd
         self._secret = secret
@@ -181,14 +182,17 @@ class EtcdStore:
         head, term = self._head, self._term
         is_due = self._covered - head.offset > max(LOG_BYTES_MIN, head.chunks * CHUNK_BYTES)
         if term and is_due and term.holds() and clock() >= self._snapshot_due_s:
+            self.is_copying_tables, started_s = True, clock()
             try:
                 self._publish(term, snapshot)
                 self.warning = ""
             except OSError as error:
                 self.warning = f"the log in etcd keeps growing, for want of a snapshot: {reason(error)}"
-                self._snapshot_due_s = clock() + SNAPSHOT_RETRY_S
+                self._snapshot_due_s = clock() + max(SNAPSHOT_RETRY_S, 10 * (clock() - started_s))
                 if term.holds():  # Otherwise the next active daemon writes it.
                     log.error("%s", self.warning)
+            finally:
+                self.is_copying_tables = False
 
     def _publish(self, term: Term, snapshot: Snapshot) -> None:
         """Put the tables in etcd, and only then let go of what they replace."""

@@ -38,7 +38,7 @@ class Daemon:
 
     def __init__(self, seed):
         self.disk, self.rng = FakeDisk(seed), random.Random(seed)
-        store = LocalStore(self.disk, FOLDER)
+        store = self.store = LocalStore(self.disk, FOLDER)
         self.state = store.load()
         self.pictures = {0: picture(self.state)}
         self.ledger = Ledger(self.state, Time(0.0, 0), self.rng)
@@ -134,4 +134,19 @@ def test_a_full_disk_is_found_while_the_journal_still_has_room_for_removals():
     daemon.turn()
     assert isinstance(errand.exception(0), NoSpace)
     daemon.disk.capacity_bytes = None
+    daemon.check_recovered()
+
+
+@pytest.mark.parametrize("is_copying", [False, True])
+def test_changes_pile_up_behind_slow_tables_but_not_behind_a_copy_of_them(is_copying, monkeypatch):
+    monkeypatch.setattr("yamafs.daemon.persistence.TABLES_PER_CHECKPOINT", 1)
+    daemon = Daemon(1)
+    daemon.store.is_copying_tables = is_copying
+    for _ in range(12):
+        daemon.turn(daemon.author.something, daemon.lanes[:1])
+    assert bool(len(daemon.state.dirty)) != is_copying
+    daemon.store.is_copying_tables = False
+    for _ in range(30):
+        daemon.turn(daemon.author.something)
+        daemon.check_a_power_cut()
     daemon.check_recovered()

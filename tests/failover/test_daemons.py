@@ -83,7 +83,7 @@ def test_a_standby_keeps_tables_points_to_the_active_daemon_and_takes_over_when_
 
 
 def test_a_deposed_daemon_does_not_answer_from_its_stale_state(make_pair):
-    pair = make_pair().boot(nodes=2)
+    pair = make_pair(ETCD_LEASE=2).boot(nodes=2)
     old, new = pair.active(), pair.standby()
     pair.fs.mkdir("/doomed")
     with closing(greeted(pair, old)) as stale:
@@ -119,7 +119,7 @@ def test_a_daemon_waits_for_etcd_and_a_standby_that_cannot_follow_says_why(make_
 
 
 def test_etcd_and_the_secret_are_enough_and_etcd_alone_tells_nothing(make_pair, etcd):
-    pair = make_pair().boot(nodes=2)
+    pair = make_pair(ETCD_LEASE=2).boot(nodes=2)
     pair.fs.write_bytes("/salaries-of-the-board", b"plenty")
     token = pair.fs.create_token("auditor", "reader")
     home = pair.home_of("daemon1")

@@ -55,6 +55,8 @@ class Persistence:
         self._no_room: Error | None = None
 
         self._snapshot: Snapshot | None = None
+        self._queued: deque[Snapshot] = deque()  # Taken while the store was copying the tables.
+        self._queued_max = 0.0
         self._writing: Future[None] | None = None
         self._write_due_s = 0.0
         self._written = -1
@@ -91,7 +93,9 @@ class Persistence:
                 self._write_due_s = ledger.now_s + RETRY_S
             else:
                 assert self._snapshot
-                self._written, self._written_s, self._snapshot = self._snapshot.sequence, ledger.now_s, None
+                self._written, self._written_s = self._snapshot.sequence, ledger.now_s
+                self._snapshot = self._queued.popleft() if self._queued else None
+                self._queued_max -= 0.5  # Writers go on at half speed while the queue drains.
                 self._no_tables = self._note(self._no_tables, None)
         ledger.cramped = self._no_room or self._no_tables
 
@@ -144,6 +148,11 @@ class Persistence:
             or len(dirty) >= TABLES_PER_CHECKPOINT
         ):
             self._snapshot = take_snapshot(ledger.state)
+        elif len(dirty) >= TABLES_PER_CHECKPOINT:
+            if self._store.is_copying_tables:
+                self._queued_max = len(self._queued) + 1
+            if len(self._queued) + 1 <= self._queued_max:
+                self._queued.append(take_snapshot(ledger.state))
         snapshot = self._snapshot
         if (
             snapshot

@@ -25,7 +25,8 @@ from yamafs.daemon.signpost import Signpost
 log = logging.getLogger(__name__)
 
 TABLES_EVERY_S = 1.0
-RELOAD_REST_S = 5.0
+RELOAD_REST_FIRST_S = 0.25
+RELOAD_REST_MAX_S = 10.0
 
 
 class Turn(NamedTuple):
@@ -114,6 +115,7 @@ class Standby:
 
     def await_turn(self, stopping: threading.Event) -> Turn | None:
         """None once the daemon is to stop."""
+        reload_rest_s = RELOAD_REST_FIRST_S
         while not stopping.is_set():
             rest_s = POLL_S / 4
             try:
@@ -129,7 +131,7 @@ class Standby:
                     log.warning("loading the state anew: %s", error)
                 else:
                     self._show(is_loaded=False, trouble=f"it cannot follow the state: {reason(error)}")
-                    rest_s = RELOAD_REST_S
+                    rest_s, reload_rest_s = reload_rest_s, min(2 * reload_rest_s, RELOAD_REST_MAX_S)
                 self._store = None
             stopping.wait(rest_s)
         self._write_last_tables()
