@@ -217,6 +217,33 @@ def test_copies_count_in_full_and_snapshots_when_they_are_restored(fs, ana):
     assert fs.policy("/q/in").copies == 1
 
 
+@pytest.mark.parametrize("limit", [{"size": 10}, {"files": 2}], ids=str)
+@pytest.mark.parametrize("holder", [{"path": "/q"}, {"user": "ana"}], ids=str)
+def test_a_writer_cannot_hoard_in_snapshots(fs, ana, holder, limit):
+    fs.set_quota(**holder, **limit)
+    for name, path in ("a", "/q"), ("b", "/q/in"):
+        ana.write_bytes("/q/in/f", name.encode() * 5, overwrite=True)
+        ana.create_snapshot(path, name)
+    with pytest.raises(QuotaExceeded, match=r"may keep (10 B|2 files) in snapshots and keeps \1"):
+        ana.create_snapshot("/q/in", "c")
+    ana.remove_snapshot("/q", "a")
+    ana.create_snapshot("/q/in", "c")
+    fs.create_snapshot("/q", "nightly")
+    ana.write_bytes("/q/more", b"x" * 5)
+    ana.create_snapshot("/free", "empty")
+
+
+def test_snapshots_that_are_moved_in_must_fit(fs, ana):
+    fs.set_quota("/q", size=10)
+    ana.write_bytes("/free/f", b"x" * 6)
+    for name in "ab":
+        ana.create_snapshot("/free", name)
+    with pytest.raises(QuotaExceeded, match="another 12 B"):
+        ana.rename("/free", "/q/free")
+    fs.rename("/free", "/q/free")
+    ana.rename("/q/free", "/q/in/free")
+
+
 def test_many_quotas_are_listed_in_pages(fs):
     names = [f"/q/{number:03}" for number in range(300)]
     fs.mkdir(names)

@@ -2,17 +2,18 @@
 
 A quota counts the files in the live tree, at their full size, and what open uploads are about to add.
 Whatever does not make a count grow is always allowed, so one who is over a quota can still tidy up.
+Snapshots are counted apart, and may hold as much again.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 
 from metadata.facts import DirectoryQuota, Quota, UserQuota
 from metadata.state import State
-from metadata.tree import Directory, Item, totals
+from metadata.tree import Directory, Item, lineage, totals
 from protocol.errors import QuotaExceeded, TooManyFiles
 from protocol.messages.rules import UNLIMITED
 from protocol.text import counted, show_size
-from yamafs.daemon.lookup import path_of
+from yamafs.daemon.lookup import path_of, snapshotted
 
 Holder = Directory | str  # Or a user's name.
 Demand = dict[Holder, tuple[int, int]]  # More files and more bytes; either may be negative.
@@ -102,9 +103,44 @@ class Quotas:
                 amounts = show_size(quota.size), show_size(used_size), show_size(size)
                 raise QuotaExceeded(self._refusal(holder, amounts, show_size(open_size) * bool(open_size)))
 
+    def check_snapshot(self, directory: Directory, content: Item) -> None:
+        """Call in the turn in which `content` becomes a snapshot of the directory."""
+        if self:
+            self._admit_snapshots(self.demand(self._arrivals(directory, content)))
+
+    def check_snapshots_moved(self, item: Item, parent: Directory) -> None:
+        """A tree takes its snapshots along, under the quotas that it was not under before."""
+        new = [holder for holder in self.over(parent) if holder not in lineage(item)]
+        if new and isinstance(item, Directory):
+            self._admit_snapshots(dict.fromkeys(new, self._in_snapshots(item)))
+
+    def _in_snapshots(self, holder: Holder) -> tuple[int, int]:
+        state = self._state
+        if isinstance(holder, str):
+            return state.holdings.of(state.shelf).get(holder, (0, 0))
+        held = [found for one in snapshotted(state, holder) if (found := state.snapshots_of(one))]
+        return sum(one.files for one in held), sum(one.size for one in held)
+
+    def _admit_snapshots(self, demand: Demand) -> None:
+        for holder, more in demand.items():
+            quota, used = self.quota(holder), self._in_snapshots(holder)
+            assert quota
+            for part, limit, error, show in (
+                (0, quota.files, TooManyFiles, lambda files: counted(files, "file")),
+                (1, quota.size, QuotaExceeded, show_size),
+            ):
+                if more[part] > 0 and UNLIMITED < limit < used[part] + more[part]:
+                    raise error(
+                        f"quota exceeded: {self._name(holder)} may keep {show(limit)} in snapshots and keeps "
+                        f"{show(used[part])}, so another {show(more[part])} will not fit; remove a snapshot, "
+                        "or ask an admin, whom this limit does not bind"
+                    )
+
+    def _name(self, holder: Holder) -> str:
+        return f"the user {holder}" if isinstance(holder, str) else path_of(self._state, holder)
+
     def _refusal(self, holder: Holder, amounts: tuple[str, str, str], promised: str) -> str:
-        who = f"the user {holder}" if isinstance(holder, str) else path_of(self._state, holder)
-        limit, used, more = amounts
+        who, (limit, used, more) = self._name(holder), amounts
         under_way = f", with {promised} more being uploaded" * bool(promised)
         return (
             f"quota exceeded: {who} may hold {limit} and holds {used}{under_way}, so another {more} will "

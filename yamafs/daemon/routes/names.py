@@ -153,6 +153,8 @@ def move(system: System, session: Session, request: Move) -> Steps[Done]:
         if isinstance(item, Directory):
             raise NotADirectory(f"{request.new_path} is a file, and a directory cannot replace it")
     system.quotas.check([(parent, item)], [item, existing] if existing else [item])
+    if session.user.role != Role.ADMIN:
+        system.quotas.check_snapshots_moved(item, parent)
     if existing:
         system.trash.discard(existing)
     system.ledger.commit(MoveItem(item.parent.index, item.name, parent.index, name))

@@ -62,15 +62,17 @@ def create_snapshot(system: System, session: Session, request: CreateSnapshot) -
     state, ledger, name = system.state, system.ledger, request.name
     new_path, directory = snapshot_path(request.path, name), find_directory(state, request.path)
 
-    def check() -> None:
+    def check(content: Item) -> None:
         holder = state.snapshots_of(directory)
         if holder and name in holder.children:
             raise Exists(f"{request.path} already has a snapshot named '{name}'")
         if not holder and state.directory_count >= system.settings.max_directories:
             raise directory_limit(system)
+        if session.user.role != Role.ADMIN:
+            system.quotas.check_snapshot(directory, content)
 
     def publish(copy: Item) -> None:
-        check()
+        check(copy)
         if holder := state.snapshots_of(directory):
             index = holder.index
         else:
@@ -80,7 +82,7 @@ def create_snapshot(system: System, session: Session, request: CreateSnapshot) -
         ledger.commit(SetItemTime(copy.index, "", ledger.wall_ns))
         ledger.commit(MoveItem(TRASH_INDEX, copy.name, index, name))
 
-    check()
+    check(directory)
     return usage_of((yield from Mirror(system, request.path, new_path).run(publish)))
 
 
