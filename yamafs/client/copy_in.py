@@ -3,7 +3,6 @@
 import io
 import logging
 import os
-import stat
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -29,6 +28,7 @@ from yamafs.client import listing
 from yamafs.client.coding import Choice
 from yamafs.client.cutting import Csv, check_cut
 from yamafs.client.plan import Plan
+from yamafs.client.sources import Item, local_items
 from yamafs.client.transfers import Meter, Progress, Transferred
 from yamafs.client.transport import Transport, path_pages
 from yamafs.client.upload import FileSink, Notify, Upload, check_mtime, persevere
@@ -66,14 +66,6 @@ class PutOptions:
             choice=self.choice,
             sizes=sizes,
         )
-
-
-class Item(NamedTuple):
-    local: str
-    path: str
-    size: int | None  # None for a directory.
-    mtime_ns: int
-    content: Buffer | None = None  # If there is one, `local` is only what errors call it.
 
 
 def put_stream(
@@ -118,7 +110,8 @@ def put_paths(transport: Transport, pairs: Sequence[tuple[str, str]], options: P
     plan = Plan(append=options.append)
     size, present = _survey(transport, pairs, options, plan)
     meter = Meter(options.progress, size)
-    items = (item for local, path in pairs for item in _items(local, path, options, lambda _text: None))
+    walks = (local_items(*pair, lambda _text: None, recursive=options.recursive) for pair in pairs)
+    items = (item for walk in walks for item in walk)
     put_items(transport, items, present, options, plan, meter)
     return meter.done
 
@@ -269,7 +262,7 @@ def compare(
     """Each local item, with what is in its place now. Raises for one that cannot be copied there."""
     # The remote directories on the way to the current item, with what they already hold.
     trail: list[tuple[str, dict[str, Entry]]] = []
-    for item in _items(local, path, options, options.notify or log.warning):
+    for item in local_items(local, path, options.notify or log.warning, recursive=options.recursive):
         if item.size is not None and not os.access(item.local, os.R_OK):
             raise Denied(f"cannot read {item.local}: Permission denied")
         while trail and trail[-1][0] != paths.parent(item.path):
@@ -294,46 +287,3 @@ def _check_clash(item: Item, existing: Entry | None, options: PutOptions) -> Non
         raise IsADirectory(f"{item.path} is a directory, and {item.local} is a file")
     if item.size is not None and not (options.overwrite or options.append):
         raise Exists(f"{item.path} already exists; use -f to replace it")
-
-
-def _items(local: str, path: str, options: PutOptions, notify: Notify) -> Iterator[Item]:
-    try:
-        status = os.stat(local)
-    except OSError as error:
-        raise from_os(error, f"cannot read {local}") from None
-    except ValueError:
-        raise Invalid(f"cannot read {local}: that is no path") from None
-    if not stat.S_ISDIR(status.st_mode):
-        yield Item(local, path, status.st_size, status.st_mtime_ns)  # Even a pipe: it was asked for by name.
-    elif options.recursive:
-        yield from _tree(local, path, [status], notify)
-    else:
-        raise IsADirectory(f"{local} is a directory; use -r to copy it")
-
-
-def _tree(local: str, path: str, ancestors: list[os.stat_result], notify: Notify) -> Iterator[Item]:
-    """Links are followed, since yamafs has none. What holds no data of its own is skipped, with a notice."""
-    paths.check_length(paths.basename(path), directory=True)
-    yield Item(local, path, None, ancestors[-1].st_mtime_ns)
-    try:
-        names = sorted(os.listdir(local))
-    except OSError as error:
-        raise from_os(error, f"cannot read {local}") from None
-    for name in names:
-        child, child_path = f"{local.rstrip('/')}/{name}", paths.join(path, name)
-        paths.split(child_path)
-        try:
-            status = os.stat(child)
-        except OSError as error:
-            if isinstance(error, PermissionError) or not os.path.islink(child):
-                raise from_os(error, f"cannot read {child}") from None
-            notify(f"skipped {child}: the link leads nowhere")
-            continue
-        if stat.S_ISREG(status.st_mode):
-            yield Item(child, child_path, status.st_size, status.st_mtime_ns)
-        elif not stat.S_ISDIR(status.st_mode):
-            notify(f"skipped {child}: it is a pipe, a socket or a device")
-        elif any(os.path.samestat(status, ancestor) for ancestor in ancestors):
-            notify(f"skipped {child}: the link leads back to a folder that holds it")
-        else:
-            yield from _tree(child, child_path, [*ancestors, status], notify)

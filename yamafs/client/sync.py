@@ -14,7 +14,7 @@ from protocol import paths
 from protocol.errors import Invalid, NotADirectory, NotFound, from_os
 from protocol.messages.names import MakeDirectories, SetMtime
 from yamafs.client import listing
-from yamafs.client.copy_in import Item, PutOptions, compare, put_items
+from yamafs.client.copy_in import PutOptions, compare, put_items
 from yamafs.client.copy_out import (
     DRAFT_NAME,
     check_target,
@@ -24,6 +24,7 @@ from yamafs.client.copy_out import (
     remove_dead_drafts,
 )
 from yamafs.client.plan import Plan
+from yamafs.client.sources import Item
 from yamafs.client.transfers import Meter
 from yamafs.client.transport import Transport
 from yamafs.client.upload import check_mtime

@@ -6,10 +6,11 @@ import sys
 import textwrap
 import time
 import unicodedata
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Self
 
 from protocol.frames import Buffer
+from protocol.program import say
 from protocol.text import printable, show_size
 
 REDRAW_S = 0.1
@@ -113,6 +114,15 @@ class ProgressBar:
         print(
             f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K", end="", file=sys.stderr, flush=True
         )
+
+    def notices_of(self, command: str) -> Callable[[str], None]:
+        """A way to print a command's notices that does not run into the bar."""
+
+        def notify(notice: str) -> None:
+            self.clear()
+            say(f"{command}: {notice}")
+
+        return notify
 
     def clear(self) -> None:
         if self._visible:

@@ -21,7 +21,8 @@ from protocol.errors import Invalid, NotFound, Stale
 from protocol.messages.names import TEXT, Entry
 from protocol.messages.transfer import GOOD
 from protocol.reading import batches
-from yamafs.adapters.fsspec import YamaFileSystem, split_url
+from yamafs.adapters.fsspec import YamaFileSystem
+from yamafs.adapters.fsspec_names import split_url
 from yamafs.client.download import Block
 
 DEFAULT_BLOCKSIZE = "64MiB"

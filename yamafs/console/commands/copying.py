@@ -7,7 +7,7 @@ import sys
 from protocol import paths
 from protocol.errors import Invalid, NotFound
 from protocol.messages.names import BINARY, DELIMITERS, TEXT
-from protocol.program import UsageError, keep_freed_blocks, say
+from protocol.program import UsageError, keep_freed_blocks
 from protocol.text import counted, printable, show_size
 from yamafs.client.transfers import Transferred
 from yamafs.console.context import Console
@@ -74,11 +74,6 @@ def copy_from(
     locals_ = [console.local(source) for source in sources]
     keep_freed_blocks()
     with ProgressBar() as progress:
-
-        def notify(notice: str) -> None:
-            progress.clear()
-            say(f"cpfrom: {notice}")
-
         done = console.fs.put(
             sys.stdin.buffer if sources == ["-"] else locals_ if into else locals_[0],
             target,
@@ -92,7 +87,7 @@ def copy_from(
             encrypt=encrypt,
             dedup=dedup,
             progress=progress,
-            notify=notify,
+            notify=progress.notices_of("cpfrom"),
         )
     _sum_up(console, "appended" if append else "stored", done, progress)
 

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 
 from protocol import paths
-from protocol.program import keep_freed_blocks, say
+from protocol.program import keep_freed_blocks
 from protocol.text import counted, show_size
 from yamafs.console.commands.copying import COMPRESS, DEDUP, ENCRYPT, GROUP
 from yamafs.console.context import Console
@@ -48,11 +48,6 @@ def sync(
     count = None if copies is None else whole_number(copies, "--copies")
     keep_freed_blocks()
     with ProgressBar() as progress:
-
-        def notify(notice: str) -> None:
-            progress.clear()
-            say(f"sync: {notice}")
-
         done = console.fs.sync(
             source,
             target,
@@ -62,7 +57,7 @@ def sync(
             encrypt=encrypt,
             dedup=dedup,
             progress=progress,
-            notify=notify,
+            notify=progress.notices_of("sync"),
         )
 
     def lines() -> Iterator[str]:
