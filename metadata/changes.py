@@ -295,8 +295,11 @@ class SetItemTime(Change, code=32):
             file.revise(self.mtime_ns, file.csv)
             state.touch(file)
         else:
-            state.directories[self.directory].mtime_ns = self.mtime_ns
+            directory = state.directories[self.directory]
+            directory.mtime_ns = self.mtime_ns
             state.dirty.directories.add(self.directory)
+            for observer in state.observers:
+                observer(directory, "")
 
 
 class ExtendFile(Change, code=33):

@@ -40,8 +40,12 @@ class _Crowd:
         if not self.by_wish[wanted]:
             del self.by_wish[wanted]
 
-    def last(self) -> User:
-        return next(reversed(next(iter(self.by_wish.values()))))
+    def pop(self) -> User:
+        wanted, users = next(iter(self.by_wish.items()))
+        user = users.popitem()[0]  # Looking for the last key would go over the gaps of all that have left.
+        if not users:
+            del self.by_wish[wanted]
+        return user
 
 
 def _key(first: Copy) -> int:
@@ -101,19 +105,17 @@ class Sharers:
         users = self.blocks[_key(first)]
         entry = self._entry(users, user)
         assert entry
-        self._remove(first, entry)
+        users.remove(entry)
+        self._left(first)
 
     def pop(self, first: Copy) -> User:
-        users = self.blocks[_key(first)]
-        entry = users.last() if isinstance(users, _Crowd) else users[-1]
-        self._remove(first, entry)
+        entry = self.blocks[_key(first)].pop()
+        self._left(first)
         return self._resolve(entry)
 
-    def _remove(self, first: Copy, entry: User) -> None:
+    def _left(self, first: Copy) -> None:
         self.changes += 1
-        users = self.blocks[_key(first)]
-        users.remove(entry)
-        if not users:
+        if not self.blocks[_key(first)]:
             del self.blocks[_key(first)]
 
     def note_wish(self, first: Copy, user: User) -> None:

@@ -4,7 +4,7 @@ Only the records in `changes` and the loader modify it.
 """
 
 import heapq
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field
 from typing import TypeVar, cast
 from zlib import crc32
@@ -66,7 +66,8 @@ class State:
         self.nodes: dict[int, NodeSlots] = {}
         self.facts: dict[str, dict[str, Fact]] = {folder: {} for folder in FACT_TYPES}
         self.watcher = Watcher()
-        self.observers: list[Callable[[Directory, str], None]] = []  # Told of each name that changes.
+        # Told of each name that changes. An empty one stands for the directory's own time.
+        self.observers: list[Callable[[Directory, str], None]] = []
         self.dirty = Dirty()
         self.clear_tree(0)
 
@@ -223,9 +224,10 @@ class State:
             return max(most, file.wanted(block))
         return file.wanted(block)
 
-    def is_only_in_trash(self, file: File, block: int) -> bool:
-        """Whether emptying the trash would free a block."""
-        return all(lineage(user)[0] is self.trash for user, _ in self.users(file, block))
+    def is_only_in_trash(self, file: File, block: int, spared: Container[str] = ()) -> bool:
+        """Whether emptying the trash, but for the `spared` entries, would free a block."""
+        lines = (lineage(user) for user, _ in self.users(file, block))
+        return all(line[0] is self.trash and line[1].name not in spared for line in lines)
 
     def holds(self, content: tuple[int, int], copies: list[Copy]) -> bool:
         """Whether these are all the copies of a stored block with this size and checksum."""

@@ -170,6 +170,7 @@ class BlockMap(Message, code=0x26):
     """A span for each of the first files asked for. Only the last span may stop short of its file's end.
 
     `codes` has a row for each block of the coded files, and `keys` one for each encrypted file.
+    A map that is not for reading has in `users` the number of each block's users.
     """
 
     files: Sequence[Entry]
@@ -180,6 +181,7 @@ class BlockMap(Message, code=0x26):
     stamps: Sequence[U64] = ()
     codes: Sequence[BlockCode] = ()
     keys: Sequence[SpanKey] = ()
+    users: Sequence[U32] = ()
 
 
 class Locate(Request[BlockMap], code=0x27):

@@ -188,3 +188,42 @@ def test_commands_and_fsspec_take_the_option(common, tmp_path):
     fs.put(str(tmp_path), "/f", recursive=True, dedup=True)
     assert common.fs.usage().files == 6
     assert_sound(common, 8)
+
+
+def test_a_name_that_is_confined_anew_matches_nothing_from_before(common, fs):
+    fs.mkdir(["/wages", "/public"])
+    common.connect(token=fs.create_token("clerk", "writer")).write_bytes("/wages/a", b"a secret\n")
+    fs.revoke_token("clerk")
+    token = fs.create_token("clerk", "writer", trees="/public")
+    common.connect(token=token).write_bytes("/public/a", b"their own\n")
+    with closing(common.transport(token).take()) as link:
+        link.call(BeginUpload(["/public/b"], coding=DEDUP))
+        found = link.call(Match([sha256(text).digest() for text in (b"a secret\n", b"their own\n")])).found
+    fs.revoke_token("clerk")
+    assert list(found) == [False, True]
+
+
+def test_a_block_is_still_matched_once_its_twin_is_gone(common, fs, sent):
+    fs.write_bytes("/one", b"same\n", copies=1)
+    fs.write_bytes("/two", b"same\n", copies=2)
+    fs.remove("/two", purge=True)
+    sent.clear()
+    fs.write_bytes("/again", b"same\n", copies=1)
+    assert (sent, common.used_slots()) == ([], 1)
+
+
+def test_a_long_run_of_repeats_is_spread_over_several_blocks(common, fs, sent, monkeypatch):
+    monkeypatch.setattr(attempt, "REPEATS_MAX", 2)
+    for name in "/a", "/b":
+        fs.write_bytes(name, bytes(5 * MIB))
+    assert (len(sent), fs.read_bytes("/b")) == (3, bytes(5 * MIB))
+    assert [block.users for block in fs.blocks("/a")] == [4, 4, 4, 4, 2]
+    assert_sound(common, 6)
+
+
+def test_info_counts_a_repeat_once_and_says_what_is_shared(common, fs):
+    fs.write_bytes("/a", bytes(3 * MIB + 1))
+    info = common.json("info", "/a")
+    assert (info["slots"], info["disk_bytes"], info["shared"]) == (4, 2 * MIB + 2, 0)
+    fs.write_bytes("/b", bytes(MIB))
+    assert b"2 shared with other files" in common.run("info", "/a").stdout

@@ -157,3 +157,26 @@ def test_a_confined_user_reaches_only_the_snapshots_of_their_tree(common, fs):
     assert theirs.read_bytes("/d/.snapshot/s/a") == b"old\n"
     with pytest.raises(PermissionError):
         theirs.copy("/.snapshot/all/d/a", "/d/taken")
+
+
+def test_a_user_who_is_given_one_snapshot_can_copy_from_it(common, fs):
+    fs.mkdir("/out")
+    theirs = common.connect(token=fs.create_token("auditor", "writer", trees=["/d/.snapshot/s", "/out"]))
+    theirs.copy("/d/.snapshot/s", "/out/s", recursive=True)
+    with pytest.raises(PermissionError):
+        theirs.copy("/d/new", "/out/new")
+    fs.revoke_token("auditor")
+    assert contents(common, "/out/s") == THEN
+
+
+def test_a_snapshot_among_the_operands_stops_rm_before_it_starts(common, fs):
+    fs.write_bytes("/a", b"stays")
+    assert "/d has snapshots" in refusal(common, "rm", "-r", "/a", "/d")
+    assert "read-only" in refusal(common, "rm", "/a", "/d/.snapshot/s/a")
+    assert fs.exists("/a")
+
+
+def test_a_removed_snapshot_asks_where_to_come_back(common, fs):
+    fs.remove_snapshot("/d", "s")
+    result = common.run("trash", "restore", "/d/.snapshot/s", check=False)
+    assert result.returncode and b"trash restore /d/.snapshot/s DEST" in result.stderr

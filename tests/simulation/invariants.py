@@ -12,6 +12,7 @@ from yamafs.daemon.digests import bound
 from yamafs.daemon.health import LAST, LOST, SHORT, UNTIDY
 from yamafs.daemon.lookup import path_of
 from yamafs.daemon.members import CORRUPT, GOOD, MISSING, UNKNOWN
+from yamafs.daemon.sessions import Role, User
 
 
 class Block(NamedTuple):
@@ -130,7 +131,7 @@ class Invariants:
             content.append(self._world.contents[checksum])
         codes = [code_of(block, file.coding) for block in content]
         if file.coding & DEDUP:
-            codes = [code._replace(proof=bound(file.owner, code.proof)) for code in codes]
+            codes = [code._replace(proof=bound(User(file.owner, Role.WRITER), code.proof)) for code in codes]
         assert file.codes(0, len(codes) + 1) == (codes if file.coding else []), "a block has another's code"
         assert (file.size, file.stored_size) == (sum(code.size for code in codes), sum(map(len, content)))
         if lineage(file)[0] is not state.trash:  # It has drafts, and files that are partly freed.

@@ -6,9 +6,9 @@ from itertools import count
 import pytest
 
 from protocol.coding import DEDUP
-from protocol.errors import Error
-from protocol.messages import names
-from protocol.messages.transfer import BeginUpload
+from protocol.errors import Error, NoSpace
+from protocol.messages import admin, names
+from protocol.messages.transfer import Allocate, BeginUpload
 from tests.simulation.test_appends import STRIKES
 from tests.simulation.world import World
 from yamafs.daemon import pins
@@ -53,3 +53,17 @@ def test_a_block_with_too_many_users_is_not_matched(monkeypatch):
     client.do(client.upload({"/f": (rare, crowded, crowded, crowded)}, coding=DEDUP))
     client.ask(BeginUpload(["/g"], coding=DEDUP))
     assert client.do(client.match([rare, crowded])) == [rare]
+
+
+def test_what_an_open_upload_holds_is_neither_counted_nor_given_up_as_trash():
+    world = World(slots=(2, 2))
+    client, old = world.client, world.new_content(2)
+    client.do(client.upload({"/old": old}, coding=DEDUP))
+    client.ask(names.Remove("/old"))
+    assert client.ask(admin.GetStatus()).trash_blocks == 4
+    client.ask(BeginUpload(["/new"], coding=DEDUP))
+    assert client.do(client.match(old)) == list(old)
+    assert client.ask(admin.GetStatus()).trash_blocks == 0
+    with pytest.raises(NoSpace):
+        client.ask(Allocate(1))
+    assert [entry.path for entry, _ in world.daemon.system.trash.contents()] == ["/old"]

@@ -40,6 +40,7 @@ def test_a_snapshot_is_its_directory_as_it_was_in_one_turn(seed):
                 meddler.call(names.Remove(path, purge=True)),
                 meddler.call(names.Move(path, f"{rng.choice(places)}/{rng.randrange(20)}")),
                 meddler.call(names.Move(*rng.sample(places, 2))),
+                meddler.call(names.SetMtime(rng.choice(places), rng.randrange(1, 1000))),
             ]
             yield from quietly(rng.choice(choices))
 
@@ -50,8 +51,8 @@ def test_a_snapshot_is_its_directory_as_it_was_in_one_turn(seed):
 
     def shape(item):
         if hasattr(item, "children"):
-            return {name: shape(child) for name, child in item.children.items()}
-        return item.mtime_ns, item.size, [item.copies_of(block) for block in range(item.block_count)]
+            return {name: (child.mtime_ns, shape(child)) for name, child in item.children.items()}
+        return item.size, [item.copies_of(block) for block in range(item.block_count)]
 
     apply = changes.apply
     with pytest.MonkeyPatch.context() as patch:

@@ -6,9 +6,10 @@ memory.
 """
 
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from hashlib import sha256
 from itertools import compress
 
 from protocol.coding import DEDUP, BlockCode
@@ -26,6 +27,7 @@ from yamafs.client.waves import OutgoingBlock, send_wave
 WAVES_IN_FLIGHT = 3
 RETRY_PAUSES_S = (0.0, 0.1, 0.4, 1.0)
 READ_BACK_BLOCKS = 4
+REPEATS_MAX = 1024  # To move a copy, the daemon rewrites the row of each of its users in one step.
 
 _Durable = tuple[list[StoredBlock], list[BlockCode]]
 _Wave = list[tuple[CodedBlock, OutgoingBlock | None]]  # A block that is stored already does not go out.
@@ -45,15 +47,27 @@ class Attempt:
         self._confirmed: list[StoredBlock] = []
         self._codes: list[BlockCode] = []
         self._digests: set[bytes] = set()
+        self._repeats: Counter[bytes] = Counter()
 
     def add_block(self, block: CodedBlock) -> None:
-        self._gathered.append(block)
+        self._gathered.append(self._spread(block) if self.lease.coding & DEDUP else block)
         self._gathered_bytes += len(block.data)
         if self._gathered_bytes >= self._wave_bytes or len(self._gathered) >= PAGE_ROWS:
             while self._waves and (len(self._waves) >= WAVES_IN_FLIGHT or self._waves[0].done()):
                 self._collect(self._waves.popleft().result())
             self._workers = self._workers or ThreadPoolExecutor(WAVES_IN_FLIGHT, "yamafs-upload")
             self._waves.append(self._workers.submit(self._store, self._take_wave()))
+
+    def _spread(self, block: CodedBlock) -> CodedBlock:
+        """Each further run of repeats gets a digest of its own, which the next upload arrives at too."""
+        assert block.code
+        run = self._repeats[digest := block.code.proof] // REPEATS_MAX
+        self._repeats[digest] += 1
+        if not run:
+            return block
+        # The digest of any bytes could be that of a block, so the run's is told apart by its bits.
+        apart = bytes(byte ^ 0xFF for byte in sha256(digest + run.to_bytes(8, "little")).digest())
+        return block._replace(code=block.code._replace(proof=apart))
 
     def _take_wave(self) -> _Wave:
         gathered, self._gathered, self._gathered_bytes = self._gathered, [], 0

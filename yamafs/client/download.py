@@ -44,7 +44,8 @@ class BlockCopy(NamedTuple):
 class Block(NamedTuple):
     """A run of a file's bytes. `number` counts from the file's first block.
 
-    Each copy takes `stored_size` bytes, and `checksum` is the xxh3 of those.
+    Each copy takes `stored_size` bytes, and `checksum` is the xxh3 of those. `users` is how many blocks
+    of files have these very slots, this one included.
     """
 
     offset: int
@@ -53,6 +54,7 @@ class Block(NamedTuple):
     copies: tuple[BlockCopy, ...]
     number: int
     stored_size: int
+    users: int
 
 
 def list_blocks(transport: Transport, path: str, start: int, end: int) -> tuple[Entry, list[Block]]:
@@ -72,7 +74,8 @@ def list_blocks(transport: Transport, path: str, start: int, end: int) -> tuple[
                 node = page.nodes[copy.node]
                 where = (*transport.nodes.address(node), node.worker_port, node.rack)
                 copies.append(BlockCopy(node.name, copy.slot, copy.state, *where))
-            blocks.append(Block(offset, size, checksum, tuple(copies), number, stored_size))
+            users = page.users[number - first]
+            blocks.append(Block(offset, size, checksum, tuple(copies), number, stored_size, users))
             offset += size
         version = entry.version
         if offset >= min(end, entry.size):

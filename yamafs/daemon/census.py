@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 from metadata.sharing import User
@@ -20,20 +21,20 @@ class Shared(NamedTuple):
     outside: int
 
 
-def blocks_of(top: Item) -> Iterator[User]:
+def blocks_of(*tops: Item) -> Iterator[User]:
     """Every block, each file led by a -1. The tree may change between steps."""
-    for item in walk(top):
+    for item in chain.from_iterable(map(walk, tops)):
         block = -1
         while isinstance(item, File) and item.parent and block < item.block_count:
             yield item, block
             block += 1
 
 
-def count_shared(state: State, top: Item) -> Steps[Shared]:
+def count_shared(state: State, *tops: Item) -> Steps[Shared]:
     """It is exact unless the tree changes meanwhile."""
     seen: Counter[Copy] = Counter()
     repeated = outside = 0
-    for number, (file, block) in enumerate(blocks_of(top) if state.sharers.blocks else (), 1):
+    for number, (file, block) in enumerate(blocks_of(*tops) if state.sharers.blocks else (), 1):
         if block >= 0 and (users := state.user_count(file, block)) > 1:
             copies = file.copies_of(block)
             seen[copies[0]] += 1

@@ -1,20 +1,23 @@
 """Find a stored block by its content. The index lives in memory, and follows from the tables.
 
 A table keeps a block's SHA-256 bound to the user who sent it. So nobody can learn what another has
-stored, or plant a false digest that another's upload would match.
+stored, or plant a false digest that another's upload would match. A match lets its uploader read the
+block, so the digest is bound to the user's trees too: a name may have had wider ones before.
 """
 
+from collections.abc import Iterator
 from hashlib import sha256
 
 from metadata.sharing import User
 from metadata.state import State
 from metadata.tree import Copy, File
 from protocol.coding import DEDUP
+from yamafs.daemon import sessions
 from yamafs.daemon.tasks import SLICE_ITEMS, Steps
 
 
-def bound(user: str, digest: bytes) -> bytes:
-    return sha256(user.encode() + b"\0" + digest).digest()
+def bound(user: sessions.User, digest: bytes) -> bytes:
+    return sha256("\0".join([user.name, *sorted(user.trees), ""]).encode() + digest).digest()
 
 
 class Digests:
@@ -22,7 +25,7 @@ class Digests:
 
     def __init__(self, state: State) -> None:
         self._state = state
-        self._slots: dict[bytes, Copy] = {}
+        self._slots: dict[bytes, tuple[Copy, ...]] = {}  # A block that could not be matched is stored again.
         self._digests: dict[Copy, bytes] = {}
         self._unread: list[tuple[int, int]] | None = None  # A node and the first slot of a slice.
 
@@ -43,14 +46,16 @@ class Digests:
         """The block is new, or has other copies than before."""
         if file.coding & DEDUP and self._unread is not None:
             digest, copy = file.codes(block, block + 1)[0].proof, file.copies_of(block)[0]
-            if old := self._slots.get(digest):
-                del self._digests[old]
-            self._slots[digest], self._digests[copy] = copy, digest
+            if copy not in self._digests:
+                self._slots[digest], self._digests[copy] = (copy, *self._slots.get(digest, ())), digest
 
     def forget(self, copy: Copy) -> None:
         if digest := self._digests.pop(copy, None):
-            del self._slots[digest]
+            self._slots[digest] = tuple(other for other in self._slots[digest] if other != copy)
+            if not self._slots[digest]:
+                del self._slots[digest]
 
-    def find(self, digest: bytes) -> User | None:
-        copy = self._slots.get(digest)
-        return self._state.nodes[copy[0]].owner(copy[1]) if copy else None
+    def find(self, digest: bytes) -> Iterator[User]:
+        for node, slot in self._slots.get(digest, ()):
+            if owner := self._state.nodes[node].owner(slot):
+                yield owner

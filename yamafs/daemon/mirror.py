@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from metadata.changes import AddDirectory
+from metadata.changes import AddDirectory, SetItemTime
 from metadata.clones import Clone, CloneBlocks, CloneFiles
 from metadata.tree import Directory, File, Item, lineage, totals
 from protocol import paths
@@ -149,6 +149,9 @@ class Mirror:
         if not self._is_current(source, place := self._places[source]):
             return
         self._effort += ITEM_EFFORT
+        if not name:
+            self._ledger.commit(SetItemTime(place.directory.index, "", self._mtime_ns(source)))
+            return
         item, copy = source.children.get(name), place.directory.children.get(name)
         inner = self._inside(place, item) if item else place
         if isinstance(item, File):

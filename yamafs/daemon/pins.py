@@ -16,6 +16,7 @@ from protocol.coding import DEDUP, BlockCode
 from protocol.errors import Interrupted, Invalid
 from protocol.messages.names import BINARY
 from protocol.messages.transfer import StoredBlock
+from yamafs.daemon import sessions
 from yamafs.daemon.cluster import Cluster
 from yamafs.daemon.digests import bound
 from yamafs.daemon.tasks import SLICE_ITEMS, Steps, slices
@@ -41,7 +42,7 @@ def _rows(blocks: Sequence[_Block], least_width: int) -> tuple[int, bytes]:
 
 
 class Pins:
-    def __init__(self, cluster: Cluster, trash: Trash, user: str, copies: int) -> None:
+    def __init__(self, cluster: Cluster, trash: Trash, user: sessions.User, copies: int) -> None:
         self._cluster = cluster
         self._trash = trash
         self._user = user
@@ -66,13 +67,13 @@ class Pins:
 
     def _stored(self, digest: bytes) -> _Block | None:
         """Only a block that is as safe as a new one would be."""
-        cluster, found = self._cluster, self._cluster.digests.find(digest)
-        if not found or len(cluster.good_copies(*found)) < self._copies:
-            return None
-        if cluster.state.user_count(*found) >= USERS_MAX:
-            return None
-        self._matched.append(digest)
-        return _Block.of(*found)
+        cluster = self._cluster
+        for found in cluster.digests.find(digest):
+            is_safe = len(cluster.good_copies(*found)) >= self._copies
+            if is_safe and cluster.state.user_count(*found) < USERS_MAX:
+                self._matched.append(digest)
+                return _Block.of(*found)
+        return None
 
     def stage(
         self,
@@ -107,7 +108,7 @@ class Pins:
         for piece in slices(blocks):
             if not self._drafts or self._drafts[-1].block_count + len(piece) > SLICE_ITEMS:
                 key = self._trash.begin_draft("/")
-                origin = (ledger.wall_ns, self._user, self._cluster.new_stamp())
+                origin = (ledger.wall_ns, self._user.name, self._cluster.new_stamp())
                 ledger.commit(
                     AddFiles([FileRow(TRASH_INDEX, key, BINARY, 0, *origin, self._copies, b"", "", DEDUP)])
                 )

@@ -139,11 +139,7 @@ class Repair:
                 return Job(file, block, target, target.reserve(), replaces=replaces)
         if here or (healable and len(good) < wanted):
             return Job(file, block, *self._ledger.random.choice(here or healable), in_place=True)
-        if (
-            len(good) < wanted
-            and cluster.state.trash.slots
-            and not cluster.state.is_only_in_trash(file, block)
-        ):
+        if len(good) < wanted and cluster.state.trash.slots and not self._trash.is_sole_user(file, block):
             full = set(placer.nodes).difference(barred)
             self._full |= full
             self._starved += bool(full)

@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Iterator
 
 from metadata.changes import CutFile, DropDirectory, DropFact, DropFiles, MoveItem, SetFact
 from metadata.facts import Trashed
-from metadata.tree import TRASH_INDEX, Copy, Directory, File, Item
+from metadata.tree import TRASH_INDEX, Copy, Directory, File, Item, totals
 from yamafs.daemon.census import blocks_of, count_shared
 from yamafs.daemon.cluster import Cluster
 from yamafs.daemon.lookup import path_of
@@ -96,6 +96,10 @@ class Trash:
         """Free the oldest entry that would help. False if there is none."""
         return self._give_up_first(((entry, helps(item)) for entry, item in self.contents()), why)
 
+    def is_sole_user(self, file: File, block: int) -> bool:
+        """Whether nothing else keeps a block. A draft lies here too, but is not ours to give up."""
+        return self._state.is_only_in_trash(file, block, self._drafts)
+
     def make_room(self, member: Member | None = None) -> Steps[bool]:
         """Free slots on this node, or else on any that lacks only a slot to take a copy."""
         members = [member] if member else self._cluster.members.values()
@@ -115,7 +119,7 @@ class Trash:
         def helps(file: File, block: int) -> bool:
             if block < 0 or nodes.isdisjoint(dict(copies := file.copies_of(block))) or copies[0] in kept:
                 return False
-            if not (is_alone := self._state.is_only_in_trash(file, block)):
+            if not (is_alone := self.is_sole_user(file, block)):
                 kept.add(copies[0])
             return is_alone
 
@@ -128,19 +132,21 @@ class Trash:
 
         Counting shared ones may take several turns. Until then this is an estimate, or else `at_most`.
         """
-        state = self._state
-        if not (state.sharers.blocks and state.trash.slots):
-            return state.trash.slots
-        moment = (state.sharers.changes, state.trash.slots, state.trash.order[-1])
+        state, items = self._state, self._state.trash.children
+        total = state.trash.slots - sum(totals(items[key])[3] for key in self._drafts if key in items)
+        if not (state.sharers.blocks and total):
+            return total
+        moment = (state.sharers.changes, total, state.trash.order[-1])
         if self._counted_at != moment and not self._counting:
             self._cluster.tasks.start(self._count(moment))
         if at_most and self._counted_at != moment:
-            return state.trash.slots
-        return max(state.trash.slots - self._not_freed, 0)
+            return total
+        return max(total - self._not_freed, 0)
 
     def _count(self, moment: object) -> Steps[None]:
         self._counting = True
-        shared = yield from count_shared(self._state, self._state.trash)
+        items = [item for key, item in self._state.trash.children.items() if key not in self._drafts]
+        shared = yield from count_shared(self._state, *items)
         self._not_freed, self._counted_at, self._counting = shared.repeated + shared.outside, moment, False
 
     def _give_up_first(self, verdicts: Iterator[tuple[Trashed, object]], why: str) -> Steps[bool]:

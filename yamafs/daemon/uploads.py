@@ -128,14 +128,15 @@ class Uploads:
         self.expect(upload, places, sizes)
         try:
             placer = self._placer(copies, ())
-            if not placer.room(copies, blocks, self._trash.slots(at_most=True)):
+            is_tight = not placer.room(copies, blocks, 0)  # Only then is the trash worth counting.
+            if is_tight and not placer.room(copies, blocks, self._trash.slots(at_most=True)):
                 raise self._no_room(placer, copies, blocks)
             self._check_reserved(name, blocks * copies)
         except OSError:
             self._quotas.release(upload)
             raise
         if upload.staged.coding & DEDUP:
-            upload.pins = Pins(cluster, self._trash, name, copies)
+            upload.pins = Pins(cluster, self._trash, session.user, copies)
         self._open[session] = upload
 
     def check_share(self, upload: Upload) -> None:

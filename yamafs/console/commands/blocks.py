@@ -30,6 +30,7 @@ def show_info(console: Console, file: str) -> Report:
                 "offset": block.offset,
                 "bytes": block.size,
                 "stored_bytes": block.stored_size,
+                "users": block.users,
                 "checksum": f"{block.checksum:016x}",
                 "copies": [
                     {"node": copy.node, "slot": copy.slot, "state": copy.state} for copy in block.copies
@@ -44,9 +45,14 @@ def show_info(console: Console, file: str) -> Report:
 
 
 def _space(blocks: list[Block]) -> dict[str, int]:
-    """What all the copies take."""
-    slots = sum(len(block.copies) for block in blocks)
-    return {"slots": slots, "disk_bytes": sum(block.stored_size * len(block.copies) for block in blocks)}
+    """What all the copies take, and how many of those slots other files use too. Repeats count once."""
+    uses = Counter(block.copies for block in blocks)
+    distinct = {block.copies: block for block in blocks}.values()
+    return {
+        "slots": sum(len(block.copies) for block in distinct),
+        "disk_bytes": sum(block.stored_size * len(block.copies) for block in distinct),
+        "shared": sum(len(block.copies) for block in distinct if block.users > uses[block.copies]),
+    }
 
 
 def _place(copy: BlockCopy) -> str:
@@ -67,7 +73,8 @@ def _type_of(entry: Entry) -> str:
 def _info_lines(path: str, entry: Entry, blocks: list[Block]) -> Iterator[str]:
     lost = [str(n) for n, block in enumerate(blocks) if all(copy.state != GOOD for copy in block.copies)]
     state = f"unavailable: no good copy in reach of block {some(lost)}" if lost else "available"
-    slots, disk_bytes = _space(blocks).values()
+    slots, disk_bytes, shared = _space(blocks).values()
+    sharing = f"; {shared:,} shared with other files" * bool(shared)
     coding = ", ".join(coding_names(entry.coding))
     if entry.saved:
         coding += (
@@ -78,7 +85,7 @@ def _info_lines(path: str, entry: Entry, blocks: list[Block]) -> Iterator[str]:
             ["path", path],
             ["parent", paths.parent(path)],
             ["size", f"{show_size(entry.size)} ({entry.size} bytes) in {counted(len(blocks), 'block')}"],
-            ["space", f"{counted(slots, 'slot')}, holding {show_size(disk_bytes)}"],
+            ["space", f"{counted(slots, 'slot')}, holding {show_size(disk_bytes)}{sharing}"],
             ["type", _type_of(entry)],
             *[["coding", coding]] * bool(coding),
             ["stored", f"{show_time(entry.mtime_ns)} by {entry.owner}, {counted(entry.copies, 'copy')}"],

@@ -5,6 +5,7 @@ import shlex
 from protocol import paths
 from protocol.errors import Invalid, IsADirectory, NotADirectory, NotEmpty
 from protocol.program import UsageError
+from protocol.snapshots import FOLDER, check_writable
 from protocol.text import counted, show_duration, show_size
 from yamafs.console.context import Console
 from yamafs.console.registry import JSON, Option, Report, command, whole_number
@@ -60,6 +61,9 @@ def _plan_removal(console: Console, targets: list[str], *, directory: bool, recu
         is_directory = console.fs.stat(path).is_directory
         if path == "/":
             raise Invalid("/ cannot be removed; `format` empties the whole system")
+        check_writable(path)
+        if is_directory and (recursive or directory) and console.fs.exists(paths.join(path, FOLDER)):
+            raise NotEmpty(f"{path} has snapshots; remove them first with `snapshot rm`")
         if recursive:
             continue
         if is_directory and not directory:
@@ -97,6 +101,10 @@ def restore(console: Console, path: str, new_path: str | None = None, *, id: str
     It may also be something from inside a removed directory. Missing parents are created.
     """
     path, target = console.remote(path), console.remote(path if new_path is None else new_path)
+    if new_path is None and FOLDER in paths.split(path):
+        raise UsageError(
+            f"a snapshot comes back as an ordinary tree; say where: trash restore {shlex.quote(path)} DEST"
+        )
     console.fs.restore(path, target, id=whole_number(id, "--id"))
     console.tell(f"restored {target}")
 

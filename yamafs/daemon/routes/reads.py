@@ -32,6 +32,7 @@ class MapBuilder:
         self._slots: list[SlotGrant] = []
         self._codes: list[BlockCode] = []
         self._keys: list[SpanKey] = []
+        self._users: list[int] = []
 
     def add(self, file: File, blocks: range) -> None:
         contacts = self._contacts
@@ -40,6 +41,8 @@ class MapBuilder:
         if file.key:
             before = file.codes(max(blocks.start - 1, 0), blocks.start)
             self._keys.append(SpanKey(file.key, before[0].proof if before else b""))
+        if not self._with_grants:
+            self._users += [self._cluster.state.user_count(file, block) for block in blocks]
         for block in blocks:
             content, copies = file.content(block), file.copies_of(block)
             self.blocks.append(MappedBlock(*content, len(copies)))
@@ -53,9 +56,8 @@ class MapBuilder:
                 )
 
     def finish(self, files: list[Entry], spans: list[Span], stamps: list[int]) -> BlockMap:
-        return BlockMap(
-            files, spans, self.blocks, self._slots, self._contacts.nodes, stamps, self._codes, self._keys
-        )
+        places = (self.blocks, self._slots, self._contacts.nodes)
+        return BlockMap(files, spans, *places, stamps, self._codes, self._keys, self._users)
 
 
 @lru_cache(maxsize=4)

@@ -76,7 +76,8 @@ class Route:
                 paths.split(path)
                 if not (user.may_see(path) if self.browses else user.may_touch(path)):
                     raise Denied(f"{path}: permission denied: {confined}")
-                if self.effect is Effect.ADDS and (above := _missing_above(system, user, path)):
+            for path in dict.fromkeys(named[self.sources :]) if self.effect is Effect.ADDS else ():
+                if above := _missing_above(system, user, path):
                     raise Denied(f"{path}: permission denied: {above} does not exist, and {confined}")
         if self.paths and self.role is not Role.READER and self.effect is not Effect.LOOKS:
             for path in self.paths(request)[self.sources :]:
