@@ -1,1 +1,1 @@
-"""The state in etcd, shared by several daemons. `docs/high-availability.md` lists the keys."""
+"""The state in etcd, shared by several daemons. `docs/formats.md` lists the keys."""

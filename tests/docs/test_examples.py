@@ -65,6 +65,18 @@ def test_the_protocol_page_lists_every_message_as_it_is():
         assert "\n".join(table) in page("protocol.md")
 
 
+def test_the_readme_lists_every_page():
+    assert [path.name for path in PAGES[1:] if f"(docs/{path.name})" not in PAGES[0].read_text()] == []
+
+
+def test_the_architecture_page_names_only_modules_that_exist():
+    tops = ("datanode", "metadata", "protocol", "tests", "yamafs")
+    modules = [str(path) for top in tops for path in (CHECKOUT / top).rglob("*.py")]
+    named = re.findall(r"`([\w/]+\.py)`", page("architecture.md"))
+    assert named
+    assert [name for name in named if not any(one.endswith(f"/{name}") for one in modules)] == []
+
+
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 def test_links_lead_somewhere(path):
     for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", path.read_text()):
