@@ -1,6 +1,7 @@
 """Clients and nodes find the active daemon in a list, whatever the others in it do."""
 
 import socket
+import sys
 import threading
 from contextlib import ExitStack, closing, suppress
 
@@ -9,8 +10,9 @@ import pytest
 import yamafs
 from protocol.address import Address
 from protocol.connection import Connection
-from protocol.errors import Denied, NotActive
+from protocol.errors import Busy, Denied, NotActive
 from protocol.messages.session import Failure
+from protocol.messages.transfer import BeginUpload
 from protocol.settings import load_settings
 
 
@@ -102,3 +104,24 @@ def test_a_reader_waits_out_a_restart_and_the_return_of_the_nodes(site):
     site.spawn("daemon", [*site.DAEMON, "--listen=127.0.0.1:0"])
     assert reader.stat("/tides").size == 4
     assert reader.read_bytes("/tides") == b"high"
+
+
+SLOW_TO_BUILD_ITS_CORE = """
+import sys
+from yamafs import cli
+from yamafs.daemon import membership, process
+
+membership.RECONNECT_S, now, lags_s = 100, process.now, [101]
+process.now = lambda: now()._replace(now_s=now().now_s - (lags_s.pop() if lags_s else 0))
+sys.exit(cli.main())
+"""
+
+
+def test_the_time_for_nodes_to_return_starts_when_the_daemon_can_hear_them(make_cluster):
+    cluster = make_cluster().boot(nodes=2)
+    cluster.fs.write_bytes("/tides", b"high")
+    cluster.kill("daemon", "Nodo1", "Nodo2")
+    cluster.DAEMON = (sys.executable, "-c", SLOW_TO_BUILD_ITS_CORE, "--no-console")
+    cluster.start_daemon()
+    with closing(cluster.transport().take()) as connection, pytest.raises(Busy, match="still joining"):
+        connection.call(BeginUpload(["/new"]))

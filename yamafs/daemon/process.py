@@ -181,9 +181,8 @@ class Daemon:
 
         def take_turn() -> None:
             if turn := standby.await_turn(self._stopping):
-                loop = self._new_loop(turn.store, turn.store.state, turn.tenure)
-                standby.stop_pointing()
-                loop.run()
+                standby.stop_pointing()  # Callers queue up, and do not compete with the core's making.
+                self._new_loop(turn.store, turn.store.state, turn.tenure).run()
                 self._loop = None
                 forget_files()
 
@@ -199,6 +198,7 @@ class Daemon:
             chores = HomeChores(self._settings.home, lanes[1], waker.wake)
             core = Core(state, self._settings, chores, now(), random.Random(), self._keys())
         core.activity, core.system.tenure = self._activity, tenure
+        core.ledger.started_s = now().now_s  # No node could join while a large core was being built.
         core.gate.public_address = str(self._public_address())
         log.info(
             "loaded %s; the system is %s", counted(state.root.files, "file"), core.system.membership.phase
