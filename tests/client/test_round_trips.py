@@ -9,9 +9,10 @@ from protocol.limits import PAGE_ROWS
 from tests.support.inputs import MIB, binary_cuts, noise, readings, same, text_cuts
 from tests.support.interfaces import StandardStreams, every_interface
 from yamafs.client import copy_in, copy_out
+from yamafs.client.attempt import READ_BACK_BLOCKS, WAVES_IN_FLIGHT
 from yamafs.client.download import WINDOW_BATCHES
 from yamafs.client.relay import RELAY_WAVE_BYTES
-from yamafs.client.upload import READ_BACK_BLOCKS, WAVE_BYTES, WAVES_IN_FLIGHT
+from yamafs.client.upload import WAVE_BYTES
 
 ODD_NAMES = [
     *("a+b", "a b", "100%", "k=v", "#?;&", "-rf", "año.csv", "a[1].csv", "a1.csv", "*", "~", "it's"),

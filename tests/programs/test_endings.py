@@ -38,7 +38,7 @@ def test_an_internal_error_ends_the_program_and_names_the_log(make_cluster, flag
     cluster = make_cluster()
     daemon = start(cluster, [sys.executable, "-c", WITH_A_BUG], *flags)
     cluster.start_node("Nodo1")
-    assert cluster.run("format", check=False).returncode == 1
+    assert cluster.run("format", check=False, DAEMON_WAIT=0).returncode == 1
     assert daemon.wait(PATIENCE_S) == 1
     log = cluster.home / "logs/yamafs.log"
     assert daemon.communicate()[1].decode() == f"yamafs: the daemon stopped on an internal error; see {log}\n"

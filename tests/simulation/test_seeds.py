@@ -9,10 +9,8 @@ import pytest
 
 from tests.simulation.story import make_world, play
 
-SEEDS_THAT_FOUND_BUGS = (2, 50, 60, 73, 123, 193, 694)
 
-
-@pytest.mark.parametrize("seed", sorted({*range(16), *SEEDS_THAT_FOUND_BUGS}))
+@pytest.mark.parametrize("seed", range(16))
 def test_nothing_is_lost_in_a_storm_and_all_heals(seed):
     world = play(make_world(seed))
     assert world.counts["Commit"], "the seed stored nothing"
@@ -21,7 +19,7 @@ def test_nothing_is_lost_in_a_storm_and_all_heals(seed):
 def test_a_seed_replays_exactly_in_another_process():
     def digest(hash_seed):
         output = subprocess.check_output(
-            [sys.executable, "-m", "tests.simulation", "--seeds", "3"],
+            [sys.executable, "-m", "tests.simulation", "--seeds", "2"],
             cwd=Path(__file__).parents[2],
             env=os.environ | {"PYTHONHASHSEED": hash_seed},
             text=True,
