@@ -17,4 +17,7 @@ def snapshot_path(directory: str, name: str) -> str:
 
 def check_writable(path: str) -> None:
     if _PART in path and FOLDER in paths.split(path):
-        raise ReadOnly(f"{path}: read-only: the name {FOLDER} is kept for snapshots, which never change")
+        raise ReadOnly(
+            f"{path}: read-only: the name {FOLDER} is kept for snapshots, which only `snapshot create` "
+            "and `snapshot rm` add and remove"
+        )

@@ -173,6 +173,7 @@ def test_a_snapshot_among_the_operands_stops_rm_before_it_starts(common, fs):
     fs.write_bytes("/a", b"stays")
     assert "/d has snapshots" in refusal(common, "rm", "-r", "/a", "/d")
     assert "read-only" in refusal(common, "rm", "/a", "/d/.snapshot/s/a")
+    assert "`snapshot rm`" in refusal(common, "rm", "-r", "/d/.snapshot/s")
     assert fs.exists("/a")
 
 

@@ -6,9 +6,9 @@ from itertools import count
 import pytest
 
 from metadata import changes
-from protocol.errors import LimitExceeded, Stale
+from protocol.errors import LimitExceeded, NotEnoughNodes, Stale
 from protocol.messages import admin, names
-from protocol.messages.sharing import CopyItem, CreateSnapshot, RestoreSnapshot
+from protocol.messages.sharing import CopyItem, CreateSnapshot, RemoveSnapshot, RestoreSnapshot
 from tests.simulation.client import Client
 from tests.simulation.test_appends import quietly
 from tests.simulation.world import World
@@ -149,3 +149,34 @@ def test_a_block_with_thousands_of_users_is_repaired_once_and_keeps_the_most_cop
     other = "/11" + "/b" * 11 + "/f"
     world.clock.run_until(lambda: len(find(state, other).copies_of(0)) == 2, "the third copy to go")
     assert world.read(other) == (block,)
+
+
+def test_a_directory_whose_time_is_set_meanwhile_has_the_new_one():
+    world = World(commit_slice=1)
+    fill(world)
+    other, state = Client(world, "other"), world.daemon.state
+    other.ask(names.Stat("/"))
+    world.daemon.watchers.append(
+        lambda _: (
+            state.trash.files == 1
+            and not other.busy
+            and other.start(quietly(other.call(names.SetMtime("/d/a", 7))))
+        )
+    )
+    world.client.ask(CreateSnapshot("/d", "s"))
+    assert find(state, "/d/.snapshot/s/a").mtime_ns == 7
+
+
+def test_a_drain_that_is_refused_names_a_cure_that_reaches_the_file():
+    world = World(slots=(8,) * 3)
+    world.put("/f", 1)
+    world.client.ask(admin.SetCopies("/f", 3))
+    world.await_health()
+    world.client.ask(CreateSnapshot("/", "s"))
+    for step, cure in [
+        (admin.SetCopies("/f", 2), "of /.snapshot/s/f; add a node, or remove that snapshot"),
+        (RemoveSnapshot("/", "s"), "or run `trash empty`"),
+    ]:
+        world.client.ask(step)
+        with pytest.raises(NotEnoughNodes, match=cure):
+            world.client.ask(admin.DrainNode(next(iter(world.nodes))))

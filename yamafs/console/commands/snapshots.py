@@ -47,7 +47,9 @@ def restore_snapshot(console: Console, path: str, name: str) -> None:
     What it held goes to the trash, and its snapshots stay. For a single file, use `cp`.
     """
     usage = console.fs.restore_snapshot(path := console.remote(path), name)
-    console.tell(f"restored {counted(usage.files, 'file')} in {path}; what it held went to the trash")
+    console.tell(
+        f"restored {counted(usage.files, 'file')} in {path}; `trash ls` shows what is kept of the old"
+    )
 
 
 @command(

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from metadata.changes import BlockCopies, DropFact, DropNode, SetBlockCopies
 from metadata.facts import Invite, NodeCredential
 from metadata.state import State
-from metadata.tree import File
+from metadata.tree import File, lineage
 from protocol import paths
 from protocol.errors import (
     Busy,
@@ -144,6 +144,13 @@ def _measure_load(state: State, leaving: dict[int, Member]) -> Steps[_Load]:
     return load
 
 
+def _way_to_fewer(state: State, file: File) -> str:
+    """`setrep` reaches neither a snapshot nor the trash."""
+    if (top := lineage(file)[0]) is state.shelf:
+        return "remove that snapshot with `snapshot rm --purge`"
+    return "run `trash empty`" if top is state.trash else "keep fewer copies with `setrep`"
+
+
 @route(DrainNode, Role.ADMIN, Effect.ADDS)
 def drain_node(system: System, session: Session, request: DrainNode) -> Steps[Done]:
     cluster = system.cluster
@@ -159,7 +166,7 @@ def drain_node(system: System, session: Session, request: DrainNode) -> Steps[Do
     if load.most_copied and load.most_copied.parent and len(others) < load.most_copies:
         raise NotEnoughNodes(
             f"{would_leave} for the {load.most_copies} copies of {path_of(system.state, load.most_copied)}; "
-            "add a node, or keep fewer copies with `setrep`"
+            f"add a node, or {_way_to_fewer(system.state, load.most_copied)}"
         )
     # A node takes no second copy of a block. Its reserved slots may be those of a drain under way.
     room = sum(min(m.free + m.reserved.count(), load.blocks - load.held_by[m.number]) for m in others)
@@ -237,7 +244,8 @@ def _without(system: System, member: Member, file: File, block: int) -> BlockCop
     if not system.cluster.good_copies(file, block):
         raise Unavailable(
             f"{member.name} may hold the last copy of a block of {path_of(system.state, file)}; bring its "
-            "nodes back, or give up the files that `fsck` names with `rm --purge` and `trash empty`"
+            "nodes back, or give up the files that `fsck` names with `rm --purge` or "
+            "`snapshot rm`, and `trash empty`"
         )
     copies = [copy for copy in file.copies_of(block) if copy[0] != member.number]
     return BlockCopies.of(file, block, copies, file.pinned(block))
