@@ -6,6 +6,7 @@ import re
 import struct
 import sys
 from array import array
+from binascii import unhexlify
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -35,7 +36,7 @@ RECORDS_PER_GROWTH = 100
 
 _R = TypeVar("_R", bound=Record)
 _TYPE_WORDS = {TEXT: "TEXTO", BINARY: "BINARIO"}
-_TYPES = {word: kind for kind, word in _TYPE_WORDS.items()}
+_TYPES = {word.encode(): kind for kind, word in _TYPE_WORDS.items()}
 _SEAL_BYTES = len("SEAL=0123456789abcdef\n")
 _LINES_AT_ONCE = 10_000  # Joining text holds the GIL, and with it the daemon's loop.
 
@@ -123,27 +124,28 @@ def render_file(file: File, node_names: Mapping[int, str]) -> bytes:
     return b"".join([*parts, b"SEAL=%016x\n" % seal.intdigest()])
 
 
-_HEAD = re.compile(r"TAMANIO=(\d{1,19})\nTIPO=(TEXTO|BINARIO)\n")
+_HEAD = re.compile(rb"TAMANIO=(\d{1,19})\nTIPO=(TEXTO|BINARIO)\n")
 _BLOCK = re.compile(
-    r"((?:BLOQUE\d+COPIA.*\n)+)BLOQUE\d+BYTES=(\d{1,7})\nCHECKSUM\d+=([0-9a-f]{16})\n(?:PINNED\d+=(\d\d?)\n)?"
+    rb"((?:BLOQUE\d+COPIA.*\n)+)BLOQUE\d+BYTES=(\d{1,7})\nCHECKSUM\d+=([0-9a-f]{16})\n(?:PINNED\d+=(\d\d?)\n)?"
 )
 _USUAL_BLOCK = re.compile(  # Two copies, not pinned. Nearly all of a restart is spent on these.
-    r"BLOQUE\d+COPIA0=\[([^,\n]{1,255}), (\d{1,10})\]\nBLOQUE\d+COPIA1=\[([^,\n]{1,255}), (\d{1,10})\]\n"
-    r"BLOQUE\d+BYTES=(\d{1,7})\nCHECKSUM\d+=([0-9a-f]{16})\n(?!P)",
-    re.ASCII,
+    rb"BLOQUE\d+COPIA0=\[([^,\n]{1,255}), (\d{1,10})\]\nBLOQUE\d+COPIA1=\[([^,\n]{1,255}), (\d{1,10})\]\n"
+    rb"BLOQUE\d+BYTES=(\d{1,7})\nCHECKSUM\d+=([0-9a-f]{16})\n(?!P)"
 )
-_COPY = re.compile(r"=\[([^,\n]{1,255}), (\d{1,10})\]\n")
-_CODING = re.compile(r"CODING=([a-z,]+)\n(?:KEY=((?:[0-9a-f]{2})+)\n)?")
-_CODINGS = {",".join(coding_names(coding)): coding for coding in range(256) if is_coding(coding)}
-_CODE = re.compile(r"CODE\d+=(\d{1,7})(?:,((?:[0-9a-f]{2})+))?\n")
+_COPY = re.compile(rb"=\[([^,\n]{1,255}), (\d{1,10})\]\n")
+_CODING = re.compile(rb"CODING=([a-z,]+)\n(?:KEY=((?:[0-9a-f]{2})+)\n)?")
+_CODINGS = {",".join(coding_names(coding)).encode(): coding for coding in range(256) if is_coding(coding)}
+_CODE = re.compile(rb"CODE\d+=(\d{1,7})(?:,((?:[0-9a-f]{2})+))?\n")
 _TAIL = re.compile(
-    r"REPLICAS=(\d\d?)\nMTIME_NS=(-?\d{1,19})\nOWNER=(.*)\nVERSION=(\d{1,20})\n"
-    r"(?:CSV=(records|lines|comma|semicolon|tab|pipe)\n)?FORMAT=(\d{1,9})\n"
+    rb"REPLICAS=(\d\d?)\nMTIME_NS=(-?\d{1,19})\nOWNER=(.*)\nVERSION=(\d{1,20})\n"
+    rb"(?:CSV=(records|lines|comma|semicolon|tab|pipe)\n)?FORMAT=(\d{1,9})\n"
 )
 _ANY_VERSION = re.compile(rb"^FORMAT=(\d{1,9})$", re.MULTILINE)
 
 
-def _parse_blocks(text: str, position: int, numbers: Mapping[str, int]) -> "tuple[array[int], int, int, int]":
+def _parse_blocks(
+    text: bytes, position: int, numbers: Mapping[str, int]
+) -> "tuple[array[int], int, int, int]":
     """The blocks' rows, their width, their bytes in all, and where in the text they end."""
     words, width, total = array("I"), 0, 0
     while True:
@@ -151,9 +153,9 @@ def _parse_blocks(text: str, position: int, numbers: Mapping[str, int]) -> "tupl
             one, slot, other, other_slot, digits, hexadecimal = match.groups()
             size, checksum, width, possible = int(digits), int(hexadecimal, 16), 2, one != other
             row = [size, checksum & 0xFFFFFFFF, checksum >> 32, 0]
-            row += numbers[one], int(slot), numbers[other], int(other_slot)
+            row += numbers[one.decode()], int(slot), numbers[other.decode()], int(other_slot)
         elif match := _BLOCK.match(text, position):
-            copies = [(numbers[node], int(slot)) for node, slot in _COPY.findall(match[1])]
+            copies = [(numbers[node.decode()], int(slot)) for node, slot in _COPY.findall(match[1])]
             size, possible = int(match[2]), 0 < len(dict(copies)) == len(copies) < 256
             if possible and len(copies) > width:
                 words, width = widened(words, width, len(copies)), len(copies)
@@ -167,18 +169,20 @@ def _parse_blocks(text: str, position: int, numbers: Mapping[str, int]) -> "tupl
         position = match.end()
 
 
-def _parse_codes(text: str, position: int) -> tuple[int, bytes, bytes, int]:
+def _parse_codes(text: bytes, position: int) -> tuple[int, bytes, bytes, int]:
     """A file's coding, its wrapped key, its packed codes, and where in the text they end."""
     if not (match := _CODING.match(text, position)):
         return 0, b"", b"", position
-    coding, key, codes = _CODINGS.get(match[1], 0), bytes.fromhex(match[2] or ""), []
-    position = match.end()
+    coding, key, codes = _CODINGS.get(match[1], 0), unhexlify(match[2] or b""), bytearray()
+    position, possible = match.end(), bool(coding) and len(key) == key_bytes(coding)
     while match := _CODE.match(text, position):
-        codes.append(BlockCode(int(match[1]), bytes.fromhex(match[2] or "")))
+        code = BlockCode(int(match[1]), unhexlify(match[2] or b""))
+        possible &= len(code.proof) == proof_bytes(coding)
+        codes += pack_codes([code])
         position = match.end()
-    if not coding or len(key) != key_bytes(coding) or {len(c.proof) for c in codes} - {proof_bytes(coding)}:
+    if not possible:
         raise Corrupt("its coding is impossible")
-    return coding, key, pack_codes(codes), position
+    return coding, key, bytes(codes), position
 
 
 def _logical_size(file: File) -> int:
@@ -191,31 +195,32 @@ def _logical_size(file: File) -> int:
 
 
 def parse_file(name: str, data: bytes, node_numbers: Mapping[str, int]) -> File:
-    body = data[:-_SEAL_BYTES]
-    if data[-_SEAL_BYTES:] != b"SEAL=%016x\n" % xxh3_64_intdigest(body):
+    end = len(data) - _SEAL_BYTES  # A table may have 100 MB, and copying that would hold the daemon's loop.
+    if end < 0 or data[end:] != b"SEAL=%016x\n" % xxh3_64_intdigest(memoryview(data)[:end]):
         raise Corrupt("it does not match its checksum")
-    text = body.decode(errors="replace")
-    head = _HEAD.match(text)
+    head = _HEAD.match(data)
     try:
-        words, width, total, position = _parse_blocks(text, head.end() if head else 0, node_numbers)
+        words, width, total, position = _parse_blocks(data, head.end() if head else 0, node_numbers)
     except KeyError as error:
         raise Corrupt(f"it names the unknown node {error}") from None
+    except UnicodeError:
+        raise Corrupt("it names a node that is not UTF-8") from None
     except OverflowError:
         raise Corrupt(f"it names a slot above {SLOTS_MAX}") from None
     coding, key, codes = 0, b"", b""
-    if not (tail := _TAIL.fullmatch(text, position)):
-        coding, key, codes, position = _parse_codes(text, position)
-        tail = _TAIL.fullmatch(text, position)
+    if not (tail := _TAIL.fullmatch(data, position, end)):
+        coding, key, codes, position = _parse_codes(data, position)
+        tail = _TAIL.fullmatch(data, position, end)
     if not head or not tail or int(tail[6]) != FORMAT_VERSION:
-        for version in _ANY_VERSION.findall(body):
+        for version in _ANY_VERSION.findall(data):
             _check_version(int(version))
         raise Corrupt("its keys are not the expected ones")
     replicas, mtime_ns, version = int(tail[1]), int(tail[2]), int(tail[4])
     if not 0 < replicas <= COPIES_MAX or (mtime_ns + 2**63) >> 64 or version >> 64:
         raise Corrupt("its numbers do not add up")
     # The slice drops the spare room that growing left, which would add up over a million files.
-    words, owner = words[:], sys.intern(tail[3])
-    file = File(name, _TYPES[head[2]], total, mtime_ns, owner, version, replicas, width, words, tail[5] or "")
+    words, owner, csv = words[:], sys.intern(tail[3].decode(errors="replace")), (tail[5] or b"").decode()
+    file = File(name, _TYPES[head[2]], total, mtime_ns, owner, version, replicas, width, words, csv)
     if coding:
         file = file.coded(coding, key, codes)
         file.size = _logical_size(file)
