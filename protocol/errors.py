@@ -130,6 +130,10 @@ class NoKey(Error, PermissionError, code=23, number=errno.EACCES):
     """Encryption needs a key, and `KEY_FILE` is not set, holds none, or holds another."""
 
 
+class InTheClear(Denied, code=24, number=errno.EACCES):
+    """These bytes are not encrypted, and their place calls for it."""
+
+
 class ReadOnly(Error, code=40, number=errno.EROFS):
     """The path is in a snapshot."""
 

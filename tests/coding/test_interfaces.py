@@ -1,5 +1,7 @@
 """Coded files through fsspec, Dask, the gateway and the mount."""
 
+import subprocess
+
 import fsspec
 import pytest
 
@@ -21,6 +23,10 @@ def test_fsspec_and_dask(common, key):
     remote.copy("/a.csv", "/c.csv")
     assert [entry.encrypted for entry in common.fs.scandir()] == [True] * 3
     assert remote.size("/c.csv") == len(CSV) and remote.cat_file("/c.csv", -MIB, -MIB + 9) == CSV[-MIB:][:9]
+    remote.pipe_file("/clear", b"hush")
+    common.fs.set_policy("/", encrypt=True)
+    remote.copy("/clear", "/d")
+    assert (common.fs.stat("/d").encrypted, remote.cat_file("/d")) == (True, b"hush")
     frame = yamafs.dask.read_csv("yamafs:///a.csv", storage_options=options)
     assert list(frame.number.compute(scheduler="sync")) == list(range(CSV.count(b"\n") - 1))
 
@@ -56,4 +62,9 @@ def test_a_mount_reads_appends_and_overwrites_with_its_owner_s_key(common, fs, k
             file.write(b"more\n")
         assert same((folder / "secret").read_bytes(), CSV + b"more\n")
         (folder / "secret").write_bytes(b"anew")
+        fs.mkdir("/vault")
+        fs.set_policy("/vault", encrypt=True)
+        (folder / "clear").write_bytes(b"hush")
+        subprocess.run(["mv", "clear", "vault"], cwd=folder, check=True)
+    assert (fs.read_bytes("/vault/clear"), fs.stat("/vault/clear").encrypted) == (b"hush", True)
     assert (fs.read_bytes("/secret"), fs.stat("/secret").encrypted) == (b"anew", True)

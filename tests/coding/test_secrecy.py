@@ -64,6 +64,27 @@ def test_a_missing_or_wrong_key_is_named(common, fs, tmp_path):
     assert (common.fs.listdir(), fs.read_bytes("/moved")) == (["a", "moved"], b"")
 
 
+def test_a_forgotten_option_does_not_replace_a_secret_in_the_clear(common, fs, tmp_path):
+    (tree := tmp_path / "tree").mkdir()
+    (tree / "a").write_bytes(b"one")
+    fs.sync(tree, "/t", encrypt=True)
+    (tree / "a").write_bytes(b"three")
+    fs.sync(tree, "/t")
+    with pytest.raises(yamafs.NoKey):
+        common.fs.write_bytes("/t/a", b"keyless", overwrite=True)
+    (tree / "a").write_bytes(b"eleven")
+    (tree / "new").write_bytes(b"")
+    for write in (
+        lambda: fs.sync(tree, "/t"),
+        lambda: fs.write_bytes("/t/a", b"x", overwrite=True, dedup=True),
+    ):
+        with pytest.raises(yamafs.InTheClear, match="/t/a is encrypted"):
+            write()
+    assert (fs.listdir("/t"), fs.read_bytes("/t/a"), fs.stat("/t/a").encrypted) == (["a"], b"three", True)
+    fs.write_bytes("/t/a", b"public", overwrite=True, encrypt=False)
+    assert common.fs.read_bytes("/t/a") == b"public"
+
+
 def test_key_create_needs_no_daemon_and_replaces_nothing(make_cluster, common):
     idle = make_cluster()
     idle.run("key", "create", "k")

@@ -122,6 +122,22 @@ def test_nothing_is_written_in_the_clear_under_an_encrypting_policy(common, fs, 
     fs.rename("/a/old", "/a/b/old")
 
 
+def test_another_encrypting_directory_is_no_way_in_for_clear_files(fs):
+    fs.mkdir("/other")
+    for path in "/a/b/c/clear", "/other/old":
+        fs.write_bytes(path, b"")
+    for path, encrypt in ("/a", True), ("/a/b/c", False), ("/other", True):
+        fs.set_policy(path, encrypt=encrypt)
+    for bring in (
+        lambda: fs.copy("/a/b", "/a/copy", recursive=True),
+        lambda: fs.rename("/a/b/c/clear", "/a/clear"),
+        lambda: fs.rename("/other/old", "/a/old"),
+    ):
+        with pytest.raises(yamafs.InTheClear):
+            bring()
+    fs.rename("/a/b", "/a/moved")
+
+
 def test_encryption_and_deduplication_never_meet(fs, keyed):
     fs.set_policy("/a/b", dedup=True)
     for path, options in ("/", {"dedup": True}), ("/a", {}), ("/a/b", {}), ("/a/b/c", {}):

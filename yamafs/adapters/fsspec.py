@@ -3,10 +3,11 @@
 import os
 import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import IO, Any
 
 from protocol import paths
-from protocol.errors import Error, Exists, NotFound
+from protocol.errors import Error, Exists, InTheClear, NotFound
 from protocol.extras import needs_extra
 from protocol.frames import Buffer
 from protocol.messages.names import BINARY
@@ -127,8 +128,9 @@ class YamaFileSystem(Names):
             self.makedirs(path2, exist_ok=True)
             return
         if not self._intrans and not _storing(options):  # Only open files can wait for a transaction's end.
-            self._share(path1, self._own_path(path2))
-            return
+            with suppress(InTheClear):  # Written anew, it gets encrypted.
+                self._share(path1, self._own_path(path2))
+                return
         kept: dict[str, Any] = {"type": BINARY} if entry.type == BINARY else {}
         kept |= {"compress": entry.compressed or None, "encrypt": entry.encrypted or None}
         if entry.csv:

@@ -6,7 +6,7 @@ from metadata.facts import Policy
 from metadata.state import State
 from metadata.tree import Directory, File
 from protocol.coding import DEDUP, ENCRYPT, NO_DEDUP_OF_SECRETS, coding_names, is_coding
-from protocol.errors import Denied, Invalid
+from protocol.errors import InTheClear, Invalid
 from protocol.messages.rules import Storage
 from yamafs.daemon.lookup import path_of
 from yamafs.daemon.system import System
@@ -31,10 +31,21 @@ def defaults(state: State, directory: Directory | None) -> Storage:
     return Storage(copies, coding)
 
 
+def encrypting(state: State, directory: Directory) -> Directory | None:
+    """The outermost directory from which encryption reaches this one."""
+    found = None
+    for holder, policy in policies_over(state, directory):
+        if policy.off & ENCRYPT:
+            break
+        if policy.on & ENCRYPT:
+            found = holder
+    return found
+
+
 def check_secrecy(state: State, directory: Directory, coding: int, why: str) -> None:
     """Of all that a policy says, only encryption binds the writer."""
-    if not coding & ENCRYPT and defaults(state, directory).coding & ENCRYPT:
-        raise Denied(f"the policy of {path_of(state, directory)} is to encrypt, and {why}")
+    if not coding & ENCRYPT and encrypting(state, directory):
+        raise InTheClear(f"the policy of {path_of(state, directory)} is to encrypt, and {why}")
 
 
 def storage(

@@ -90,7 +90,7 @@ class OpenFile:
         """Empty the file. Others keep seeing the old one until the commit."""
         with self.lock:
             if not self._removed:
-                old = self.entry  # To a program this is still the same file, so it must stay as secret.
+                old = self.entry  # To a program this is still the same file, so it keeps its coding.
                 draft = self._fs.open(
                     self.path,
                     "xb" if exclusive else "wb",

@@ -14,7 +14,7 @@ from typing import Any, ParamSpec, TypeVar
 import mfusepy  # type: ignore[import-untyped]
 
 from protocol import paths
-from protocol.errors import reason
+from protocol.errors import InTheClear, reason
 from protocol.limits import BLOCK_BYTES, FILE_NAME_BYTES_MAX, KIB
 from yamafs.adapters.mount.files import Handle
 from yamafs.adapters.mount.space import measure_space
@@ -33,7 +33,7 @@ _RENAME_NOREPLACE = 1
 _EVERYDAY = {errno.ENOENT, errno.EEXIST, errno.ENOTDIR, errno.EISDIR, errno.ENOTEMPTY}
 _FOR_FILES = _EVERYDAY | {
     *(errno.EACCES, errno.EPERM, errno.EBUSY, errno.ESTALE, errno.ENOSPC, errno.EOPNOTSUPP),
-    *(errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.EDQUOT, errno.EROFS),
+    *(errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.EDQUOT, errno.EROFS, errno.EXDEV),
 }
 _TRANSLATED = {errno.EADDRINUSE: errno.EBUSY, errno.E2BIG: errno.EDQUOT}
 
@@ -147,7 +147,10 @@ class Operations:
         if flags & ~_RENAME_NOREPLACE:
             raise OSError(errno.EINVAL, "two names cannot be exchanged")
         self._kinds.pop(new_path, None)
-        self._volume.rename(self._remote(path), self._remote(new_path), overwrite=not flags)
+        try:
+            self._volume.rename(self._remote(path), self._remote(new_path), overwrite=not flags)
+        except InTheClear:
+            raise OSError(errno.EXDEV, "") from None  # On this, `mv` writes the bytes anew, and so encrypts.
 
     @_call
     def utimens(self, path: str | None, times: tuple[int, int] | None) -> None:

@@ -17,7 +17,7 @@ from yamafs.daemon.mirror import Mirror
 from yamafs.daemon.routes.names import directory_limit, usage_of
 from yamafs.daemon.routes.registry import WHEN_FORMATTED, Effect, its_path, route
 from yamafs.daemon.routes.removal import throw_away
-from yamafs.daemon.rules import check_arrival, hand_over
+from yamafs.daemon.rules import Arrival, hand_over
 from yamafs.daemon.sessions import Role, Session
 from yamafs.daemon.system import System
 from yamafs.daemon.tasks import Steps
@@ -45,6 +45,8 @@ def copy_item(system: System, session: Session, request: CopyItem) -> Steps[Usag
         return parent, name, existing
 
     def publish(copy: Item) -> None:
+        for _ in arrival.check():  # Only what has come into the tree meanwhile.
+            pass
         parent, name, existing = check(copy)
         if existing:
             system.trash.discard(existing)
@@ -53,8 +55,9 @@ def copy_item(system: System, session: Session, request: CopyItem) -> Steps[Usag
     if isinstance(source := find(system.state, path), Directory) and not request.recursive:
         raise IsADirectory(f"{path} is a directory; `cp -r` copies it with its contents")
     check(source)
-    yield from check_arrival(system, source, path, new_path)
-    return usage_of((yield from Mirror(system, path, new_path, owner).run(publish)))
+    with Arrival(system.state, source, path, new_path) as arrival:
+        yield from arrival.check()
+        return usage_of((yield from Mirror(system, path, new_path, owner).run(publish)))
 
 
 @route(CreateSnapshot, Role.WRITER, Effect.ADDS, its_path)

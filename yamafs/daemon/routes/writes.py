@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from metadata.tree import File
-from protocol.coding import DEDUP, DIGEST_BYTES
-from protocol.errors import Corrupt, Invalid, IsADirectory, NotADirectory, NotFound, Stale
+from protocol.coding import DEDUP, DIGEST_BYTES, ENCRYPT
+from protocol.errors import Corrupt, InTheClear, Invalid, IsADirectory, NotADirectory, NotFound, Stale
 from protocol.limits import BLOCK_BYTES, COPIES_MAX, PAGE_ROWS
 from protocol.messages.rules import Storage
 from protocol.messages.session import Done, Ping, Recall, Recalled
@@ -22,7 +22,7 @@ from protocol.messages.transfer import (
     Unstage,
 )
 from protocol.text import counted
-from yamafs.daemon.lookup import describe
+from yamafs.daemon.lookup import describe, path_of
 from yamafs.daemon.policies import storage
 from yamafs.daemon.routes.commits import find_places
 from yamafs.daemon.routes.reads import MapBuilder
@@ -66,7 +66,16 @@ def _storage(system: System, request: BeginUpload, places: Sequence[Place], base
     ways = {storage(system, directory, asked, request.declined, base) for directory in directories}
     if len(ways) > 1:
         raise Stale("these files are under different policies, so they cannot be stored together")
-    return ways.pop() if ways else Storage(request.copies or system.settings.copies, 0)
+    way = ways.pop() if ways else Storage(request.copies or system.settings.copies, 0)
+    secrets = [old for _, _, old in places if old and old.coding & ENCRYPT]
+    if not secrets or (way.coding | request.declined) & ENCRYPT:
+        return way
+    if len(secrets) < len(places) or request.coding & DEDUP:
+        raise InTheClear(
+            f"{path_of(system.state, secrets[0])} is encrypted, and would be replaced in the clear; "
+            "use --encrypt, or remove it first"
+        )
+    return Storage(way.copies, way.coding & ~DEDUP | ENCRYPT)  # A forgotten option must not bare a secret.
 
 
 @route(BeginUpload, Role.WRITER, Effect.PREPARES, lambda request: request.paths)

@@ -19,6 +19,7 @@ _CLASSES: dict[type[Failure], str] = {
     errors.Invalid: ILLEGAL_ARGUMENT,
     errors.NotFound: FILE_NOT_FOUND,
     errors.Denied: "org.apache.hadoop.security.AccessControlException",
+    errors.InTheClear: "org.apache.hadoop.security.AccessControlException",
     errors.NoKey: "org.apache.hadoop.security.AccessControlException",
     errors.ReadOnly: "org.apache.hadoop.hdfs.protocol.SnapshotAccessControlException",
     errors.Exists: "org.apache.hadoop.fs.FileAlreadyExistsException",
