@@ -300,3 +300,9 @@ def test_the_console_sets_lists_and_lifts(common, fs):
         result.stderr.decode().splitlines(), [*causes, "user name", "has no quota"], strict=True
     ):
         assert cause in line
+
+
+def test_the_console_points_out_a_misspelt_user(common, fs, ana):
+    script = b"quota set --user ana --files 1\nquota set --user anna --files 1\nquota rm --user anna"
+    (note,) = common.run("console", input=script).stderr.decode().splitlines()
+    assert "anna has no token" in note

@@ -102,6 +102,12 @@ def set_quota(
     )
     if quota and _is_over(quota):
         say("note: that is less than it holds now; nothing is removed, and nothing more can be added")
+    if quota and user and not quota.files and not _is_known(console, user):
+        say(f"note: {user} has no token and no files yet; `token ls` shows the users")
+
+
+def _is_known(console: Console, user: str) -> bool:
+    return user == console.fs.whoami().name or any(token.name == user for token in console.fs.list_tokens())
 
 
 @command("quota ls", "[DIR]", JSON, group=GROUP)
