@@ -117,8 +117,12 @@ class File:
         self._origin = mtime_ns << 67 | CSV_CUTS.index(self.csv) << 64 | version
 
     def clone(self) -> "File":
-        head = (self.name, self.type, self.size, self.mtime_ns, self.owner, self.version)
-        return File(*head, self.copies, self.width, self.words[:], self.csv)
+        """A checkpoint does this to thousands of files in one turn, so it goes around `__init__`."""
+        twin = File.__new__(File)
+        twin.name, twin.type, twin.size, twin.owner = self.name, self.type, self.size, self.owner
+        twin._origin, twin.copies, twin.width = self._origin, self.copies, self.width
+        twin.words, twin.parent, twin.lost_blocks = self.words[:], None, 0
+        return twin
 
     def coded(self, coding: int, key: bytes, codes: bytes) -> "File":
         """A file with this coding and these packed codes, which takes over the rows of this new one."""
