@@ -66,6 +66,8 @@ class Loader:
         for directory in state.directories.values():
             self._load_files(directory)
         self._sharing.clear()
+        for node in state.nodes.values():
+            node.compact()
         self._link_directories(parents)
         self._load_facts()
         for finding in vanished_facts(self._disk, self._folder, self._manifest):

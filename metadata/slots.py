@@ -61,6 +61,11 @@ class NodeSlots:
         self.used_count += 1
         self.dirty = True
 
+    def compact(self) -> None:
+        """Give up the spare room that growing left."""
+        end = self.used.find(1, right=True) + 1
+        self._files, self._blocks = self._files[:end], self._blocks[:end]
+
     def release(self, slot: int) -> None:
         assert self.used[slot]
         self.used[slot] = 0

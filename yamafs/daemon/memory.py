@@ -1,5 +1,6 @@
 """Keep Python's collector away from the state: a full collection stops the loop to visit every file."""
 
+import ctypes
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,6 +21,8 @@ def building_state() -> Iterator[None]:
         gc.freeze()
         if _freeze_survivors not in gc.callbacks:
             gc.callbacks.append(_freeze_survivors)
+        if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+            trim(0)  # The nodes' arrays grew side by side, and left holes that glibc would keep.
     finally:
         gc.enable()
 
