@@ -1,6 +1,8 @@
 """The fsspec backend, for `yamafs:///path` and `yamafs://HOST:PORT/path`."""
 
+import atexit
 import os
+import sys
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -30,6 +32,17 @@ with needs_extra("fsspec", "the fsspec backend"):
     from yamafs.adapters.fsspec_names import Info, Names, Pairing, Pairs, describe
 
 _CODINGS = ("compress", "encrypt", "dedup")
+ARROW_GRACE_S = 0.1
+
+
+@atexit.register
+def _let_arrow_finish() -> None:
+    """Arrow's threads drop Python files after a read has returned, and abort a Python that is exiting.
+
+    Arrow has no call that waits for them (apache/arrow#34314), so give them the GIL for a moment.
+    """
+    if "pyarrow" in sys.modules:
+        time.sleep(ARROW_GRACE_S)
 
 
 def _storing(options: dict[str, Any]) -> dict[str, Any]:
