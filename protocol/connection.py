@@ -1,5 +1,6 @@
 """A blocking connection that carries frames, and on which no wait is endless."""
 
+import os
 import select
 import socket
 import ssl
@@ -22,6 +23,7 @@ _Out = TypeVar("_Out")
 CONNECT_TIMEOUT_S = 3.0
 SILENCE_MAX_S = 120.0
 PROBE_AFTER_S = 1.5
+QUICK_S = 0.0005
 WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 _TLS_WAITS: dict[type, int] = {ssl.SSLWantReadError: select.POLLIN, ssl.SSLWantWriteError: select.POLLOUT}
 _READ_AHEAD_BYTES = 1 << 14  # So that a small frame takes one call.
@@ -54,6 +56,7 @@ class Connection:
         self._ahead = b""  # Received, and not yet taken.
         self._next_id = 0
         self._unanswered = 0
+        self._was_quick = False
         self._tls_lock = threading.Lock()  # OpenSSL cannot read and write one connection at once.
         sock.setblocking(False)
 
@@ -108,7 +111,18 @@ class Connection:
 
     def call(self, request: Request[Answer]) -> Answer:
         self.ask(request)
-        return self.answer(request)[0]
+        asked_s = time.monotonic()
+        if self._was_quick:
+            self._stay_awake(asked_s + QUICK_S)
+        try:
+            return self.answer(request)[0]
+        finally:
+            self._was_quick = time.monotonic() - asked_s < QUICK_S
+
+    def _stay_awake(self, until_s: float) -> None:
+        """For an answer that is about to come: going to sleep and being woken would take as long again."""
+        while not self._poll(select.POLLIN, 0) and time.monotonic() < until_s:
+            os.sched_yield()
 
     def ask(self, request: Request[Answer], payload: Sequence[Buffer] = ()) -> None:
         """Send a request without waiting. Collect the answers in the same order."""
