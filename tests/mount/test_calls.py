@@ -214,3 +214,15 @@ def test_a_directory_longer_than_a_page_is_listed_whole(place):
     names = [f"d{number:04}" for number in range(1100)]
     place.fs.mkdir([place.remote(name) for name in names])
     assert sorted(entry.name for entry in os.scandir(place.folder) if entry.is_dir()) == names
+
+
+def test_a_descriptor_with_nothing_new_does_not_commit_the_next_writers_draft(place):
+    """The kernel reports a descriptor's end late, perhaps after the file has been opened again."""
+    with open(place / "f", "wb", buffering=0) as first:
+        first.write(b"acknowledged")
+        os.fsync(first.fileno())
+        with open(place / "f", "wb", buffering=0) as second:
+            first.close()
+            assert place.stored("f") == b"acknowledged"
+            second.write(b"whole")
+    assert place.stored("f") == b"whole"

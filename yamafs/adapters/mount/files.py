@@ -218,6 +218,7 @@ class Handle:
         self._cursor = cursor
         self._lock = threading.Lock()
         self._failure: int | None = None
+        self._has_news = self.writes  # Without any, a draft is another handle's, and may be half written.
 
     def read(self, offset: int, size: int) -> bytes:
         file = self.file
@@ -250,21 +251,25 @@ class Handle:
     def write(self, data: bytes, offset: int | None) -> None:
         with self.file.lock:
             self._check()
+            self._has_news = True
             self.file.write(data, offset)
 
     def truncate(self, size: int) -> None:
         with self.file.lock:
             self._check()
+            self._has_news = True
             self.file.truncate(size)
 
     def flush(self) -> None:
         if self.writes:
             with self.file.lock:
                 self._check()
-                self.file.commit()
+                if self._has_news:
+                    self.file.commit()
+                    self._has_news = False
 
     def fail(self, error: Exception) -> None:
-        if self.writes:
+        if self._has_news:
             self._failure = getattr(error, "errno", None) or errno.EIO
 
     def _check(self) -> None:

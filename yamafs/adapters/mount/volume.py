@@ -170,12 +170,13 @@ class Volume:
     def release(self, handle: Handle) -> None:
         file = handle.file
         handle.close()
-        with self._lock:
-            file.handles.remove(handle)
-            if file.handles:
-                return
-            if file in (files := self._open.get(file.path, [])):
-                files.remove(file)
-                if not files:
-                    del self._open[file.path]
-        file.discard()
+        with file.lock:  # An `open` that has already found the file must not start its draft in between.
+            with self._lock:
+                file.handles.remove(handle)
+                if file.handles:
+                    return
+                if file in (files := self._open.get(file.path, [])):
+                    files.remove(file)
+                    if not files:
+                        del self._open[file.path]
+            file.discard()
