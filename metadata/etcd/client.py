@@ -27,7 +27,7 @@ VALUE_BYTES_MAX = 512 * KIB  # A third of what etcd takes in one request by defa
 Json = dict[str, Any]
 
 _LOGIN_NEEDED = ("invalid auth token", "user name is empty", "revision of auth store is old")
-_SIGNS_OF_TLS = ("closed connection without response", "not one of etcd")
+_SIGNS_OF_TLS = ("closed connection without response", "reset by peer", "Broken pipe", "not one of etcd")
 
 
 class Item(NamedTuple):
