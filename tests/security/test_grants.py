@@ -7,6 +7,12 @@ import pytest
 from xxhash import xxh3_64_intdigest as checksum_of
 
 import yamafs
+from datanode.node import Node
+from datanode.store import SlotStore
+from protocol.disk import Disk
+from protocol.errors import ProtocolError
+from protocol.grants import KEY_BYTES_MAX
+from protocol.messages.link import Admit
 from protocol.messages.slots import ReadSlots, SlotRead, WriteSlots
 from protocol.messages.transfer import BeginUpload, Locate, StoredBlock
 from tests.support.cluster import wait_until
@@ -104,3 +110,12 @@ def test_a_transfer_that_outlasts_its_grants_renews_them(make_cluster):
         outlast_grants()
         assert start + file.read() == data
     assert cluster.used_slots() == 2 * 31
+
+
+def test_a_node_refuses_a_key_too_long_to_check_grants_with(tmp_path):
+    node = Node(SlotStore(Disk(), str(tmp_path / "data.bin"), "Nodo1", MIB))
+    node.admit(Admit("cluster", "", 1, "run1", 1, bytes(KEY_BYTES_MAX), 0))
+    with pytest.raises(ProtocolError, match="a grant key has at most"):
+        node.admit(Admit("cluster", "", 2, "run2", 1, bytes(KEY_BYTES_MAX + 1), 0))
+    assert node.key == bytes(KEY_BYTES_MAX)
+    node.store.close()
