@@ -30,9 +30,9 @@ def sent(monkeypatch):
     """The size of every block that goes to a node."""
     sizes, send_wave = [], attempt.send_wave
 
-    def counting(nodes, blocks, cancelled):
+    def counting(nodes, blocks, *rest):
         sizes.extend(len(block.data) for block in blocks)
-        send_wave(nodes, blocks, cancelled)
+        send_wave(nodes, blocks, *rest)
 
     monkeypatch.setattr(attempt, "send_wave", counting)
     return sizes

@@ -22,7 +22,7 @@ from yamafs.client.coding import CodedBlock
 from yamafs.client.download import wanted_blocks
 from yamafs.client.lease import Lease
 from yamafs.client.transport import Transport
-from yamafs.client.waves import OutgoingBlock, send_wave
+from yamafs.client.waves import OutgoingBlock, Turns, send_wave
 
 WAVES_IN_FLIGHT = 3
 RETRY_PAUSES_S = (0.0, 0.1, 0.4, 1.0)
@@ -44,6 +44,7 @@ class Attempt:
         self._gathered_bytes = 0
         self._workers: ThreadPoolExecutor | None = None
         self._waves: deque[Future[_Durable]] = deque()
+        self._turns = Turns()
         self._confirmed: list[StoredBlock] = []
         self._codes: list[BlockCode] = []
         self._digests: set[bytes] = set()
@@ -99,7 +100,7 @@ class Attempt:
     def _send(self, pending: list[OutgoingBlock]) -> None:
         pauses = iter(RETRY_PAUSES_S)
         while pending:
-            send_wave(self._transport.nodes, pending, lambda: self.lease.ended)
+            send_wave(self._transport.nodes, pending, lambda: self.lease.ended, self._turns)
             failed = [block for block in pending if block.failure]
             if not failed:
                 return

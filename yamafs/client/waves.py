@@ -1,8 +1,9 @@
 """Make a wave of blocks durable on their nodes: send each once, down its chain, then have all confirm."""
 
+import threading
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from protocol.messages.slots import ConfirmSlots, WriteSlots
 from protocol.messages.transfer import NodeContact, SlotGrant, StoredBlock
 from protocol.pool import NodePool
 from protocol.reading import batches
+
+TURN_WAIT_S = 0.5  # A wave that has met a hung node must not keep the others from finding that out too.
 
 
 class Placement(NamedTuple):
@@ -41,12 +44,34 @@ class _Errand(NamedTuple):
     blocks: list[OutgoingBlock]
 
 
-def send_wave(nodes: NodePool, blocks: list[OutgoingBlock], cancelled: Callable[[], bool]) -> None:
+class Turns:
+    """An upload's waves send one after another, so that one is synced while the next is on the wire.
+
+    Side by side they would share the link, end together, and leave it idle during all their syncs.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def take(self) -> Iterator[None]:
+        is_ours = self._lock.acquire(timeout=TURN_WAIT_S)
+        try:
+            yield
+        finally:
+            if is_ours:
+                self._lock.release()
+
+
+def send_wave(
+    nodes: NodePool, blocks: list[OutgoingBlock], cancelled: Callable[[], bool], turns: Turns
+) -> None:
     """Afterwards each block either has all its copies on disk, or has a `failure`."""
     alone = len(blocks) == 1  # With no others to share a sync, a second round would only add its delay.
-    _run(nodes, _writes(blocks, confirm=alone), cancelled)
+    _run(nodes, _writes(blocks, confirm=alone), cancelled, turns.take())
     if not alone:
-        _run(nodes, _confirmations([block for block in blocks if not block.failure]), cancelled)
+        written = [block for block in blocks if not block.failure]
+        _run(nodes, _confirmations(written), cancelled, nullcontext())
 
 
 def _writes(blocks: list[OutgoingBlock], *, confirm: bool) -> list[_Errand]:
@@ -78,7 +103,9 @@ def _confirmations(blocks: list[OutgoingBlock]) -> list[_Errand]:
     return errands
 
 
-def _run(nodes: NodePool, errands: list[_Errand], cancelled: Callable[[], bool]) -> None:
+def _run(
+    nodes: NodePool, errands: list[_Errand], cancelled: Callable[[], bool], turn: AbstractContextManager[None]
+) -> None:
     """Send everything before waiting for anything."""
     connections: dict[str, Connection] = {}
     broken: dict[str, Error] = {}
@@ -93,19 +120,20 @@ def _run(nodes: NodePool, errands: list[_Errand], cancelled: Callable[[], bool])
 
     with ExitStack() as borrowed:
         sent = []
-        for errand in errands:
-            name = errand.node.name
-            if cancelled():
-                raise Error("the upload was cancelled")
-            try:
-                if name in broken:
-                    raise broken[name]
-                if name not in connections:
-                    connections[name] = borrowed.enter_context(nodes.borrow(errand.node))
-                connections[name].ask(errand.request, errand.payload)
-                sent.append(errand)
-            except Error as error:
-                fail(errand, error)
+        with turn:
+            for errand in errands:
+                name = errand.node.name
+                if cancelled():
+                    raise Error("the upload was cancelled")
+                try:
+                    if name in broken:
+                        raise broken[name]
+                    if name not in connections:
+                        connections[name] = borrowed.enter_context(nodes.borrow(errand.node))
+                    connections[name].ask(errand.request, errand.payload)
+                    sent.append(errand)
+                except Error as error:
+                    fail(errand, error)
         for errand in sent:
             try:
                 if errand.node.name in broken:
