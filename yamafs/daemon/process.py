@@ -136,7 +136,8 @@ class Daemon:
             noting = threading.Thread(target=self._keep_addresses, name="addresses", daemon=True)
             noting.start()
             exits.callback(noting.join)
-        sys.setswitchinterval(0.001)  # The loop must not wait long for a lane that is computing.
+        # While a lane computes, the loop waits this long after each send, and a turn may send to every node.
+        sys.setswitchinterval(0.0002)
         thread = threading.Thread(target=self._run, args=(work,), name="loop", daemon=True)
         thread.start()
         exits.callback(thread.join)
