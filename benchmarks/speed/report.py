@@ -75,6 +75,7 @@ def plot(medians: Medians, folder: Path) -> None:
 
     matplotlib.use("svg")
     matplotlib.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "yamafs", "font.size": 9})
+    matplotlib.rcParams["axes.titlesize"] = 8.5  # Any larger, and the longest title is cut off.
     from matplotlib import pyplot
 
     def draw(name: str, panels: dict[str, str], columns: int, x_label: str = "") -> None:
