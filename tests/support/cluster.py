@@ -32,6 +32,13 @@ def wait_until(condition, what="the condition", timeout=PATIENCE_S):
     raise AssertionError(f"waited {timeout} s in vain for {what}; last saw {last!r}")
 
 
+def suspend(process):
+    """SIGSTOP, and wait for it. The signal reaches one thread first, and the others work on until then."""
+    process.send_signal(signal.SIGSTOP)
+    stopped = os.WSTOPPED | os.WNOHANG | os.WNOWAIT
+    wait_until(lambda: os.waitid(os.P_PID, process.pid, stopped), "every thread to stop")
+
+
 def environment(home, **settings):
     """This process's environment with no settings but the given ones."""
     unusual = ("YAMAFS_", "PYTHONUNBUFFERED", "PYTHONDONTWRITEBYTECODE")
@@ -121,7 +128,7 @@ class Cluster:
         return status
 
     def freeze(self, name):
-        self.processes[name].send_signal(signal.SIGSTOP)
+        suspend(self.processes[name])
 
     def thaw(self, name):
         self.processes[name].send_signal(signal.SIGCONT)

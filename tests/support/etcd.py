@@ -12,7 +12,7 @@ from contextlib import ExitStack, suppress
 from itertools import count
 from pathlib import Path
 
-from tests.support.cluster import PATIENCE_S, Cluster, wait_until
+from tests.support.cluster import PATIENCE_S, Cluster, suspend, wait_until
 
 
 def free_ports(number):
@@ -73,7 +73,7 @@ class Etcd:
             self.processes.pop(member).wait()
 
     def freeze(self, member):
-        self.processes[member].send_signal(signal.SIGSTOP)
+        suspend(self.processes[member])
 
     def thaw(self, member):
         self.processes[member].send_signal(signal.SIGCONT)
