@@ -2,6 +2,7 @@
 
 import base64
 import shutil
+import sys
 from contextlib import closing
 
 import pytest
@@ -13,7 +14,22 @@ from protocol.credentials import read_claims
 from protocol.errors import NotActive, Unreachable
 from protocol.messages.names import Stat
 from protocol.settings import load_settings
-from tests.support.cluster import wait_until
+from tests.support.cluster import wait_until, wait_until_stopped
+
+FATAL_REQUEST = 1_000_000
+FREEZES_WITH_AN_ANSWER_READY = f"""
+import signal
+from yamafs.cli import main
+from yamafs.daemon.core import Core
+
+def receive(self, session, request_id, message, receive=Core.receive):
+    receive(self, session, request_id, message)
+    if request_id == {FATAL_REQUEST}:
+        signal.raise_signal(signal.SIGSTOP)
+
+Core.receive = receive
+raise SystemExit(main())
+"""
 
 
 def greeted(pair, name, token=None):
@@ -82,14 +98,19 @@ def test_a_standby_keeps_tables_points_to_the_active_daemon_and_takes_over_when_
     assert_sound(pair)
 
 
-def test_a_deposed_daemon_does_not_answer_from_its_stale_state(make_pair):
-    pair = make_pair(ETCD_LEASE=2).boot(nodes=2)
+@pytest.mark.parametrize("frozen", ["before the request", "with its answer ready"])
+def test_a_deposed_daemon_does_not_answer_from_its_stale_state(make_pair, frozen):
+    pair = make_pair(ETCD_LEASE=2)
+    pair.DAEMON = (sys.executable, "-c", FREEZES_WITH_AN_ANSWER_READY, "--no-console")
+    pair.boot(nodes=2)
     old, new = pair.active(), pair.standby()
     pair.fs.mkdir("/doomed")
     with closing(greeted(pair, old)) as stale:
         assert stale.call(Stat("/doomed"))
-        pair.freeze(old)
-        stale.send(Stat("/doomed"), 99)
+        if frozen == "before the request":
+            pair.freeze(old)
+        stale.send(Stat("/doomed"), FATAL_REQUEST)
+        wait_until_stopped(pair.processes[old])
         wait_until(lambda: pair.active() == new and pair.fs.status().state == "stable")
         pair.fs.rmdir("/doomed")
         pair.thaw(old)

@@ -32,11 +32,15 @@ def wait_until(condition, what="the condition", timeout=PATIENCE_S):
     raise AssertionError(f"waited {timeout} s in vain for {what}; last saw {last!r}")
 
 
-def suspend(process):
-    """SIGSTOP, and wait for it. The signal reaches one thread first, and the others work on until then."""
-    process.send_signal(signal.SIGSTOP)
+def wait_until_stopped(process):
     stopped = os.WSTOPPED | os.WNOHANG | os.WNOWAIT
     wait_until(lambda: os.waitid(os.P_PID, process.pid, stopped), "every thread to stop")
+
+
+def suspend(process):
+    """SIGSTOP reaches one thread first, and the others work on until that one has run."""
+    process.send_signal(signal.SIGSTOP)
+    wait_until_stopped(process)
 
 
 def environment(home, **settings):
