@@ -118,22 +118,24 @@ def _run(
         for block in errand.blocks:
             block.failure = error
 
+    def send(errand: _Errand) -> bool:
+        name = errand.node.name
+        if cancelled():
+            raise Error("the upload was cancelled")
+        try:
+            if name in broken:
+                raise broken[name]
+            if name not in connections:
+                connections[name] = borrowed.enter_context(nodes.borrow(errand.node))
+            connections[name].ask(errand.request, errand.payload)
+        except Error as error:
+            fail(errand, error)
+            return False
+        return True
+
     with ExitStack() as borrowed:
-        sent = []
         with turn:
-            for errand in errands:
-                name = errand.node.name
-                if cancelled():
-                    raise Error("the upload was cancelled")
-                try:
-                    if name in broken:
-                        raise broken[name]
-                    if name not in connections:
-                        connections[name] = borrowed.enter_context(nodes.borrow(errand.node))
-                    connections[name].ask(errand.request, errand.payload)
-                    sent.append(errand)
-                except Error as error:
-                    fail(errand, error)
+            sent = [errand for errand in errands if send(errand)]
         for errand in sent:
             try:
                 if errand.node.name in broken:
