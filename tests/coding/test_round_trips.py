@@ -1,9 +1,5 @@
 """A coded file reads, grows and is cut exactly as a plain one."""
 
-import gzip
-import os
-from pathlib import Path
-
 import pytest
 import zstandard
 
@@ -13,6 +9,7 @@ from protocol.messages.transfer import BeginUpload, Commit, NewFile, StoredBlock
 from tests.support import tables
 from tests.support.cluster import wait_until
 from tests.support.inputs import MIB, binary_cuts, noise, readings, same, text_cuts
+from tests.support.needs import sample_data
 from yamafs.client.coding import Recipe
 from yamafs.daemon.tasks import SLICE_ITEMS
 
@@ -126,10 +123,7 @@ def test_info_and_df_tell_size_slots_and_real_bytes_apart(common):
 
 
 def test_wban_takes_under_a_quarter_of_its_disk_space(cluster):
-    packed = Path(os.environ.get("SAMPLE_DATA", "")) / "WBAN.csv.gz"
-    if not packed.exists():
-        pytest.skip("SAMPLE_DATA names no folder with WBAN.csv.gz")
-    data = gzip.decompress(packed.read_bytes())
+    data = sample_data("WBAN.csv")
     cluster.run("cpfrom", "--compress", "-", "/WBAN.csv", input=data)
     on_disk = sum(cluster.data_file(f"Nodo{number}").stat().st_blocks * 512 for number in (1, 2, 3))
     assert on_disk < 2 * len(data) / 4
